@@ -1,0 +1,43 @@
+"""Calibration of computer models on JAX.
+
+Names load on first use, so that importing jaxcal is instant, changes no global state and creates no array.
+"""
+
+import importlib
+from typing import Any
+
+from jaxcal._version import __version__ as __version__
+
+_HOMES = {
+    "runtime.errors": "CalibrationWarning InputError",
+    "kernels.stationary": "Matern12 Matern32 Matern52 PowerExponential SquaredExponential",
+    "data.field": "Field",
+    "data.runs": "Runs",
+    "parameters.priors": "CorrelationBeta",
+    "emulators.emulator": "Emulator",
+    "emulators.fitting": "emulate",
+    "emulators.gp": "GP",
+    "emulators.prediction": "Prediction",
+    "model.discrepancy": "Discrepancy",
+    "model.noise": "Noise",
+    "model.problem": "Problem",
+    "results.estimate": "Estimate",
+    "results.posterior": "Posterior",
+    "inference.calibrate": "calibrate",
+    "inference.grid": "grid",
+    "inference.nuts": "NUTS",
+    "inference.optimize": "optimize",
+}
+_HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'jaxcal' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"jaxcal.{_HOME_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

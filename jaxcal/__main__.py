@@ -1,0 +1,3 @@
+from jaxcal.cli.main import main
+
+main()

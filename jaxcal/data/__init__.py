@@ -1,0 +1,1 @@
+"""Field data, simulator runs, replicates and tables."""

@@ -1,0 +1,1 @@
+"""Emulators: one interface, and one module for each model."""

@@ -1,0 +1,53 @@
+"""`emulate`: choosing a model and fitting it."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from jaxcal.data.runs import Runs
+from jaxcal.emulators.design import Layout
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.gp import GP
+from jaxcal.emulators.surface import Fitted, Model
+from jaxcal.runtime.arrays import traced
+from jaxcal.runtime.errors import InputError, instance
+from jaxcal.runtime.keys import Key, generator
+from jaxcal.runtime.precision import precision, require
+
+_log = logging.getLogger("jaxcal")
+
+
+def choose_model(runs: Runs, layout: Layout) -> Any:
+    return GP()
+
+
+def emulate(runs: Runs, model: Model | None = None, *, key: Key, dtype: str = "float64") -> Emulator:
+    """Fit an emulator to `runs`. Without a `model` one is picked: see `emulator.model`, or the `jaxcal` log."""
+    instance("runs", runs, Runs, "a jc.Runs")
+    if traced(runs):
+        raise InputError("emulate cannot run under jit, vmap or grad. Fit first; the emulator then works inside them.")
+    rng, dtype, layout = generator(key), require(dtype), Layout.of(runs)
+    chosen: Any = choose_model(runs, layout) if model is None else model
+    check_model(runs, layout, chosen)
+    with precision(dtype):
+        fitted = chosen.estimate(layout.design(runs.table[:, 0]), rng)
+    emulator = restore(runs, chosen, fitted, dtype, layout)
+    if model is None:
+        _log.info("emulate picked %s", emulator.describe())
+    return emulator
+
+
+def check_model(runs: Runs, layout: Layout, model: Any) -> None:
+    instance("model", model, Model, "an emulator model such as jc.GP()")
+    if runs.table.shape[1] > 1:
+        name = type(model).__name__
+        raise InputError(f"{name} takes scalar output, but y has shape {runs.y.shape}. Use jc.Basis(jc.{name}()).")
+    model.check(layout.design(np.asarray(runs.table[:, 0])))
+
+
+def restore(runs: Runs, model: Any, fitted: Fitted, dtype: str, layout: Layout | None = None) -> Emulator:
+    """The emulator of a finished fit."""
+    layout = layout or Layout.of(runs)
+    with precision(dtype):
+        return Emulator(model, runs, fitted, model.surface(layout.design(runs.table[:, 0]), fitted), dtype)

@@ -1,0 +1,163 @@
+"""The exact Gaussian process."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxcal.emulators.design import Design
+from jaxcal.emulators.kriging import Kriging
+from jaxcal.emulators.marginal import PREFIX, Marginal
+from jaxcal.emulators.surface import Fitted, ScalarModel, Surface
+from jaxcal.kernels.stationary import Kernel, Matern52
+from jaxcal.parameters.climb import Peak, climb, climb_all
+from jaxcal.parameters.hyper import at_most_one, exponential, log_normal, named_spread, spread_setting
+from jaxcal.parameters.process import Process
+from jaxcal.parameters.trend import Mean, Trend, mean_setting
+from jaxcal.parameters.unconstrained import Unconstrained, density_and_gradient
+from jaxcal.runtime.arrays import Params, to_host
+from jaxcal.runtime.compile import host_jit
+from jaxcal.runtime.errors import InputError, count, instance, warn
+
+MOST_RUNS = 8000  # distinct inputs; the factor alone is then 0.5 GB
+_SEARCH_RUNS = 250
+_FIT_RUNS = 2000
+
+
+class GPSettings(ScalarModel):
+    """What the models built on a stationary GP share."""
+
+    kernel: Kernel
+    sd: Any
+    variance: Any
+    nugget_sd: Any
+    mean: Mean = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+    default_kernel: ClassVar[type[Kernel]] = Matern52
+
+    def configure(self, kernel: Any, sd: Any, nugget_sd: Any, mean: Any, variance: Any, starts: int) -> None:
+        name = type(self).__name__
+        self.kernel = self.default_kernel() if kernel is None else kernel
+        instance(f"{name} kernel", self.kernel, Kernel, "a kernel such as jc.Matern52()")
+        at_most_one(name, sd=sd, variance=variance)
+        self.sd, self.variance = spread_setting(f"{name} sd", sd), spread_setting(f"{name} variance", variance)
+        self.nugget_sd = spread_setting(f"{name} nugget_sd", nugget_sd, zero=True)
+        self.mean, self.starts = mean_setting(mean), count("starts", starts)
+
+    def marginal(self, design: Design, sampled: bool = False) -> Marginal:
+        """A fit's default nugget leans towards interpolating. `sampled`, that prior's long flat tail would trap chains."""
+        nugget = exponential(0.1 * design.spread) if sampled else log_normal(3e-3 * design.spread, 3.0)
+        spreads = named_spread(PREFIX, self.sd, self.variance, log_normal(design.spread, 1.5))
+        spreads |= named_spread(f"{PREFIX}nugget_", self.nugget_sd, None, nugget)
+        process = Process(PREFIX, self.kernel, spreads, design.names, design.points, design.split, 1.5)
+        return Marginal(process, Trend(self.mean, design.points, design.level), design)
+
+    def check(self, design: Design) -> None:
+        needed = 2 + (len(design.names) if self.mean == "linear" else 0)
+        if design.size < needed:
+            raise InputError(
+                f"{type(self).__name__}(mean={self.mean!r}) needs at least {needed} distinct runs; got {design.size}. "
+                "Make more runs."
+            )
+
+    def maximise(self, design: Design, rng: np.random.Generator, most: int = _FIT_RUNS) -> Fitted:
+        """The mode of marginal likelihood times prior, over the logarithms of the hyperparameters.
+
+        Many starts are tried on a few runs, and the best is refined on at most `most`.
+        """
+        target = Unconstrained.of(self.marginal(design))
+        if target.dimension:
+            sizes = [design.size] if design.product or design.size <= 1.5 * _SEARCH_RUNS else [_SEARCH_RUNS, most]
+            first, *later = (_on(target, design.subset(min(size, most), rng)) for size in sizes)
+            peak = search(first, rng, self.starts)
+            for refined in later:
+                peak = climb(lambda z, refined=refined: density_and_gradient(z, refined), peak.position, 100, 1e-6)  # type: ignore[misc]
+            params = target.space.params(checked_peak(peak))
+        values = target.model.process.hyper.resolve(params if target.dimension else {})
+        return {name.removeprefix(PREFIX): np.asarray(value, dtype=float) for name, value in values.items()}
+
+    def report(self, fitted: Fitted) -> dict[str, Any]:
+        return {name: value for name, value in super().report(fitted).items() if value < 1e30}
+
+
+def _on(target: Unconstrained, design: Design) -> Unconstrained:
+    return jax.device_put(dataclasses.replace(target, model=dataclasses.replace(target.model, design=design)))
+
+
+def search(target: Unconstrained, rng: np.random.Generator, starts: int) -> Peak:
+    """Climb from the priors' medians and from the most promising prior draws."""
+
+    def objective(position: np.ndarray) -> Any:
+        return density_and_gradient(position, target)
+
+    draws = 0.7 * target.space.draw(rng, 4 * starts)
+    values = np.array([float(objective(draw)[0]) for draw in draws])
+    chosen = [np.zeros(target.dimension), *draws[np.argsort(-values)[: starts - 1]]]
+    return climb_all(objective, chosen, steps=200, tolerance=1e-8)[0]
+
+
+def checked_peak(peak: Peak) -> np.ndarray:
+    if not np.isfinite(peak.value):
+        raise InputError("The runs' covariance could not be factored from any start. Give a larger nugget_sd.")
+    if not peak.converged and "limit" in peak.message:
+        warn(f"The emulator's fit did not converge: {peak.message}. Check it with emulator.validate().")
+    return peak.position
+
+
+def prefixed(fitted: Fitted) -> Params:
+    return {PREFIX + name: value for name, value in fitted.items()}
+
+
+def krige(marginal: Marginal, params: Params) -> Kriging:
+    return Kriging(*marginal.settings(params), marginal.trend, marginal.design)
+
+
+def factored(kriging: Kriging) -> Kriging:
+    kriging = to_host(kriging)
+    if not np.isfinite(kriging.weights).all():
+        raise InputError("The runs' covariance is not positive definite at this precision. Give a larger nugget_sd.")
+    return kriging
+
+
+def require_exact_size(name: str, design: Design) -> None:
+    if design.size > MOST_RUNS:
+        raise InputError(
+            f"An exact {name} takes at most {MOST_RUNS:,} distinct runs; got {design.size:,}. "
+            "Use jc.LocalGP(), which serves millions."
+        )
+
+
+_krige = host_jit(krige)
+
+
+class GP(GPSettings):
+    """An exact GP, fitted by marginal likelihood with weak priors from `starts` starts.
+
+    `sd` (or `variance`), `nugget_sd` and the kernel's settings are each a number, a prior or left out. `mean` is "zero",
+    "constant", "linear", a known level, or a function from the (n, inputs) matrix to an (n, terms) basis; coefficients
+    are integrated out. The nugget is on the runs only.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        sd: Any = None,
+        nugget_sd: Any = None,
+        mean: Any = "constant",
+        *,
+        variance: Any = None,
+        starts: int = 6,
+    ) -> None:
+        self.configure(kernel, sd, nugget_sd, mean, variance, starts)
+
+    def check(self, design: Design) -> None:
+        super().check(design)
+        require_exact_size("GP", design)
+
+    def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
+        return self.maximise(design, rng)
+
+    def surface(self, design: Design, fitted: Fitted) -> Surface:
+        return factored(_krige(self.marginal(design), prefixed(fitted)))

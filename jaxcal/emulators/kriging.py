@@ -1,0 +1,86 @@
+"""A Gaussian process conditioned on its runs, which are factored once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.emulators.design import Design
+from jaxcal.emulators.surface import Belief, Surface, with_theta
+from jaxcal.linalg.dense import add_diagonal, inverse_factor
+from jaxcal.linalg.factored import Factored
+from jaxcal.linalg.lapack import cholesky, solve_lower
+from jaxcal.parameters.process import Covariance
+from jaxcal.parameters.trend import Trend
+from jaxcal.runtime.arrays import Array, take, to_host
+from jaxcal.runtime.compile import host_jit
+
+
+class Kriging(Surface):
+    covariance: Covariance
+    trend: Trend
+    points: Float[Array, "m D"]
+    noise: Float[Array, ""] | Float[Array, " m"]  # the variance of one run
+    factor: Factored
+    weights: Float[Array, " m"]  # K^-1 (y - H b)
+    coefficients: Float[Array, " p"]  # b
+    trend_root: Float[Array, "p p"]  # R, with R R' the covariance of b
+    trend_span: Float[Array, "m p"]  # L^-1 H R, which is orthonormal
+
+    def __init__(self, covariance: Covariance, noise: Array, trend: Trend, design: Design) -> None:
+        self.covariance, self.trend, self.points, self.noise = covariance, trend, design.points, noise
+        lower = cholesky(add_diagonal(covariance(design.points, design.points), noise / design.counts))
+        self.factor = Factored(lower)
+        whitened = solve_lower(lower, jnp.column_stack([design.means - trend.offset, trend.basis(design.points)]))
+        y, basis = whitened[:, 0], whitened[:, 1:]
+        self.trend_root = inverse_factor(basis.T @ basis)[1].T if trend.terms else jnp.zeros((0, 0))
+        self.trend_span = basis @ self.trend_root
+        self.coefficients = self.trend_root @ (y @ self.trend_span)
+        self.weights = solve_lower(lower, y - basis @ self.coefficients, transpose=True)
+
+    @property
+    def footprint(self) -> float:
+        return 4.0 * self.points.shape[-2]
+
+    def parts(self, points: Float[Array, "n D"], cross: Float[Array, "n m"]) -> tuple[Any, Any, Any]:
+        """The mean, and W and G such that the covariance is the prior's - W W' + G G'."""
+        basis, whitened = self.trend.basis(points), self.factor.whiten(cross)
+        mean = self.trend.offset + basis @ self.coefficients + cross @ self.weights
+        return mean, whitened, basis @ self.trend_root - whitened @ self.trend_span
+
+    def _parts_at(self, x: Array, theta: Array) -> tuple[Any, Any, Any]:
+        return self.parts(with_theta(x, theta), self.covariance.at_theta(x, theta, self.points))
+
+    def _belief(self, mean: Array, cov: Array) -> Belief:
+        return Belief(mean, cov, jnp.broadcast_to(jnp.mean(self.noise), mean.shape))
+
+    def _marginals(self, mean: Array, whitened: Array, gap: Array) -> Belief:
+        unexplained = jnp.maximum(self.covariance.variance - jnp.sum(whitened**2, axis=1), 0)
+        return self._belief(mean, unexplained + jnp.sum(gap**2, axis=1))
+
+    def pointwise(self, points: Float[Array, "n D"]) -> Belief:
+        return self._marginals(*self.parts(points, self.covariance(points, self.points)))
+
+    def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> Belief:
+        mean, whitened, gap = self._parts_at(x, theta)
+        if not joint:
+            return self._marginals(mean, whitened, gap)
+        return self._belief(mean, self.covariance.over_x(x, x) - whitened @ whitened.T + gap @ gap.T)
+
+    def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
+        (_, left, left_gap), (_, right, right_gap) = self._parts_at(a, theta), self._parts_at(b, theta)
+        return self.covariance.over_x(a, b) - left @ right.T + left_gap @ right_gap.T
+
+    def leave_one_out(self, design: Design, sites: np.ndarray) -> Belief:
+        return take(to_host(_leave_one_out(self, design)), sites)
+
+
+@host_jit
+def _leave_one_out(kriging: Kriging, design: Design) -> Belief:
+    """Dubrule's (1983) formulas, with the trend estimated afresh each time."""
+    inverse = kriging.factor.whiten(jnp.eye(design.size))
+    precision = jnp.sum((inverse - inverse @ kriging.trend_span @ kriging.trend_span.T) ** 2, axis=1)
+    variance = jnp.maximum(1 / precision - kriging.noise / design.counts, 0)
+    return Belief(design.means - kriging.weights / precision, variance, jnp.broadcast_to(kriging.noise, variance.shape))

@@ -1,0 +1,53 @@
+"""Where chains and optimisers begin."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.model.evaluate import check_possible, log_likelihoods
+from jaxcal.parameters.climb import Objective
+from jaxcal.parameters.unconstrained import Unconstrained
+from jaxcal.runtime.errors import InputError
+
+
+def log_densities(target: Unconstrained, positions: Float[np.ndarray, "size dim"]) -> Float[np.ndarray, " size"]:
+    return log_likelihoods(target.model, target.space.params(positions)) + target.space.log_prior(positions)
+
+
+def candidates(target: Unconstrained, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size dim"]:
+    """Draws from the prior, except that what has a fitted value is drawn near it."""
+    space, draws, guesses = target.space, target.space.draw(rng, size), target.model.guesses
+    if guesses:
+        near = space.positions(space.params(draws[0]) | guesses)
+        index = space.indices(guesses)
+        draws[:, index] = np.clip(np.nan_to_num(near[index]), -8, 8) + 0.1 * np.clip(draws[:, index], -2, 2)
+    return draws
+
+
+def best_starts(
+    target: Unconstrained, rng: np.random.Generator, count: int, objective: Objective | None = None
+) -> Float[np.ndarray, "count dim"]:
+    """The most probable of many candidates, the best first.
+
+    A method that follows gradients passes the `objective` that it must compile anyway.
+    """
+    problem = target.model
+    size = max(2 * count, 256 if problem.item_bytes < 2**21 and problem.simulator.traceable else 32)
+    for attempt in (size, 16 * size):
+        draws = candidates(target, rng, attempt)
+        if objective:
+            results = [objective(draw) for draw in draws]
+            values = np.array([value for value, _ in results])
+            usable = np.isfinite(values) & np.isfinite([slope for _, slope in results]).all(axis=1)
+        else:
+            values = log_densities(target, draws)
+            usable = np.isfinite(values)
+        if usable.any():
+            break
+    check_possible(values)
+    if not usable.any():
+        raise InputError(
+            "The likelihood is finite but its gradient is NaN, as when the simulator takes sqrt or a power of zero, or "
+            "hides a NaN with jnp.where. Guard that expression, or use jc.Metropolis(), which needs no gradient."
+        )
+    order = np.flatnonzero(usable)[np.argsort(-values[usable])]
+    return draws[np.resize(order, count)]

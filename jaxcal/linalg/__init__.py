@@ -1,0 +1,1 @@
+"""Cholesky, the Gaussian density and its derivative, low-rank and Kronecker identities."""

@@ -1,0 +1,1 @@
+"""`Problem`: priors, noise and discrepancy assembled into one log-density."""

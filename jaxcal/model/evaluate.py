@@ -1,0 +1,71 @@
+"""The likelihood at many points at once, whether the simulator runs in compiled code or on the host."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.model.problem import Problem
+from jaxcal.parameters.unconstrained import nan_as_impossible
+from jaxcal.runtime.arrays import Params, take, to_host
+from jaxcal.runtime.chunks import map_chunks
+from jaxcal.runtime.errors import InputError, warn
+from jaxcal.simulators.base import Moments
+
+_HOST_BATCH = 2048
+
+
+def batch_size(params: Params) -> int:
+    return len(next(iter(params.values())))
+
+
+def thetas_of(problem: Problem, params: Params) -> Params:
+    size = batch_size(params)
+    return {
+        name: np.asarray(params[name]) if name in params else np.broadcast_to(value, (size, *np.shape(value)))
+        for name, value in problem.priors.items()
+    }
+
+
+def host_moments(problem: Problem, params: Params) -> Moments | None:
+    """For a batch of parameters; None if compiled code should compute them itself."""
+    if not problem.simulator.on_host:
+        return None
+    return to_host(problem.simulator.host_moments(problem.field, thetas_of(problem, params), batch_size(params)))
+
+
+def map_params(function: Any, problem: Problem, params: Params, shared: Any = None, extra: Any = None) -> Any:
+    """`function((problem, shared), (params, moments or None, extra))` along the leading axis of `params` and `extra`."""
+    size = batch_size(params)
+    step = _HOST_BATCH if problem.simulator.on_host else size
+    parts = []
+    for start in range(0, size, step):
+        some, more = take((params, extra), slice(start, start + step))
+        parts.append(
+            map_chunks(function, (problem, shared), (some, host_moments(problem, some), more), problem.item_bytes)
+        )
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def _score(shared: Any, item: Any) -> jax.Array:
+    return nan_as_impossible(shared[0].score(*item[:2]))
+
+
+def log_likelihoods(problem: Problem, params: Params) -> Float[np.ndarray, " size"]:
+    return map_params(_score, problem, params)
+
+
+def check_possible(values: np.ndarray, where: str = "draws from the prior", refuse: bool = True) -> None:
+    """Warn about points of zero density, and refuse if there is no other kind."""
+    failed = int(np.sum(~np.isfinite(values)))
+    if failed == values.size and refuse:
+        raise InputError(
+            f"The likelihood is NaN or zero at all {values.size} {where}. Check that the simulator gives finite "
+            "output there, and narrow the priors to where it does."
+        )
+    if failed:
+        warn(
+            f"The simulator gives NaN, or the likelihood is not finite, at {failed} of {values.size} {where}. Those "
+            "points count as zero density. If that is not intended, narrow the priors or correct the simulator."
+        )

@@ -1,0 +1,239 @@
+"""The statement of a calibration problem, and its log-density."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Float
+
+from jaxcal.data.columns import require_finite
+from jaxcal.data.field import Field
+from jaxcal.emulators.design import Layout
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.gp import GP, krige, prefixed
+from jaxcal.emulators.marginal import Marginal
+from jaxcal.linalg.gaussian import Gaussian
+from jaxcal.model.discrepancy import BoundDiscrepancy, Discrepancy
+from jaxcal.model.noise import BoundNoise, Noise
+from jaxcal.parameters import priors as prior_tools
+from jaxcal.parameters.hyper import Named
+from jaxcal.parameters.priors import Prior, is_prior
+from jaxcal.parameters.unconstrained import Unconstrained, nan_as_impossible
+from jaxcal.runtime.arrays import Params, floats
+from jaxcal.runtime.chunks import UNBATCHED_BYTES
+from jaxcal.runtime.errors import InputError, instance, listing, one_of, suggestion
+from jaxcal.runtime.methods import plain_method
+from jaxcal.runtime.precision import require
+from jaxcal.simulators.base import Moments, Simulator
+from jaxcal.simulators.function import JaxFunction
+
+
+class Problem(eqx.Module):
+    """field = simulator(x, theta) + discrepancy(x) + noise, with priors on theta. One Problem serves every method.
+
+    `simulator` is a JAX function f(x, theta) or an emulator. `priors` maps each parameter's name to a NumPyro
+    distribution, or to a number that fixes it. `coupling` says what becomes of an emulator's hyperparameters:
+    "modular" keeps them at their fit, and "full" samples them from the joint likelihood of field and runs.
+    """
+
+    simulator: Simulator
+    field: Field
+    discrepancy: Any
+    noise: Any
+    theta: Named
+    bias: BoundDiscrepancy | None
+    error: BoundNoise
+    marginal: Marginal | None  # the runs' likelihood, unless the emulator stays at its fit
+    coupling: str = eqx.field(static=True)
+    dtype: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        simulator: Any,
+        field: Field,
+        priors: Mapping[str, Any],
+        *,
+        discrepancy: Any = None,
+        noise: Any = None,
+        coupling: str = "modular",
+        dtype: str = "float64",
+    ) -> None:
+        self.dtype, self.coupling = require(dtype), one_of("coupling", coupling, ("modular", "full"))
+        instance("field", field, Field, "a jc.Field")
+        self.field, self.theta = field, read_priors(priors)
+        self.simulator = as_simulator(simulator).bind(field, self.theta.all)
+        self.marginal = None if coupling == "modular" else _runs_likelihood(self.simulator, coupling)
+        self.discrepancy, self.noise = discrepancy, Noise() if noise is None else noise
+        instance("noise", self.noise, Noise, "such as jc.Noise(sd=0.1)")
+        self.error = BoundNoise(self.noise, field, self.simulator)
+        if discrepancy is not None:
+            instance("discrepancy", discrepancy, Discrepancy, "jc.Discrepancy() or None")
+        self.bias = None if discrepancy is None else BoundDiscrepancy(discrepancy, field, self.simulator)
+        for name in self.theta.all.keys() & (self.nuisance | (self.marginal.free if self.marginal else {})).keys():
+            owner = {"n": "Noise", "d": "Discrepancy", "e": "GP"}[name[0]]
+            raise InputError(f'"{name}" is the name of a hyperparameter. Rename it, or give that prior to jc.{owner}.')
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        return self.theta.all
+
+    @property
+    def free(self) -> dict[str, Prior]:
+        """The prior of everything that is not fixed, hyperparameters too: the keys that `params` must have."""
+        emulator = self.marginal.free if self.marginal and self.coupling == "full" else {}
+        return self.theta.free | self.nuisance | emulator
+
+    @plain_method
+    def log_likelihood(self, params: Params) -> Float[jax.Array, ""]:
+        """Normalised, in the user's units: of field and runs under "full" coupling, else of the field given the runs.
+
+        It is minus infinity where the simulator gives NaN.
+        """
+        return _log_likelihood(self, self.checked(params))
+
+    @plain_method
+    def log_prior(self, params: Params) -> Float[jax.Array, ""]:
+        return _log_prior(self.free, self.checked(params))
+
+    @plain_method
+    def log_posterior(self, params: Params) -> Float[jax.Array, ""]:
+        """Log-likelihood plus log prior."""
+        return self.log_likelihood(params) + self.log_prior(params)
+
+    def unconstrained(self) -> Unconstrained:
+        """The posterior as a log-density of one real vector, with the maps to and from parameters."""
+        require(self.dtype)
+        return Unconstrained.of(self)
+
+    @plain_method
+    def numpyro_model(self) -> None:
+        """A NumPyro model with a sample site for each free parameter."""
+        params = {name: numpyro.sample(name, prior) for name, prior in self.free.items()}
+        numpyro.factor("log_likelihood", self.log_likelihood(params))
+
+    def __repr__(self) -> str:
+        parts = [self.simulator.describe(), repr(self.field), f"free: {listing(self.free)}"]
+        return f"Problem({self.kind}, {self.coupling}; {'; '.join(parts)})"
+
+    # What follows is what the methods build on.
+
+    @property
+    def kind(self) -> str:
+        return f"M{1 + isinstance(self.simulator, Emulator) + 2 * (self.discrepancy is not None)}"
+
+    @property
+    def nuisance(self) -> dict[str, Prior]:
+        """The free parameters that do not change the simulator's moments."""
+        return self.error.free | (self.bias.free if self.bias else {})
+
+    @property
+    def guesses(self) -> Params:
+        """Values that are a better start than a draw from the prior."""
+        fitted = prefixed(self.simulator.fitted) if isinstance(self.simulator, Emulator) and self.marginal else {}
+        return {name: value for name, value in fitted.items() if name in self.free}
+
+    @property
+    def item_bytes(self) -> float:
+        """Roughly the working memory of one evaluation."""
+        field, refits = self.field, self.marginal is not None and self.coupling == "full"
+        latents = 1 if self.bias or isinstance(self.simulator, Emulator) else 0
+        numbers = (4 + 3 * latents) * field.y.size + 3 * (latents * field.sites) ** 2 + self.simulator.footprint(field)
+        numbers += 3 * self.marginal.design.size**2 if self.marginal and refits else 0
+        least = UNBATCHED_BYTES if self.simulator.factors_matrices else 0
+        return max(8.0 * (numbers + 64 + 3 * np.size(self.error.cov)), least)
+
+    def simulator_at(self, params: Params) -> Simulator:
+        """With the emulator's hyperparameters taken from `params`, if they are there."""
+        if self.marginal is None or not self.marginal.free.keys() & params.keys():
+            return self.simulator
+        return dataclasses.replace(self.simulator, surface=krige(self.marginal, params))  # type: ignore[call-arg]
+
+    def moments(self, params: Params, joint: bool = True) -> Moments:
+        return self.simulator_at(params).moments(self.field, self.theta.resolve(params), joint)
+
+    def gaussian(self, params: Params, moments: Moments, joint: bool = True) -> Gaussian:
+        """The distribution of the field data, given the simulator's moments."""
+        variance = moments.variance + self.error.variance(params, self.field)
+        result = Gaussian(moments.mean, variance, moments.latents, self.field.site, self.error.cov)
+        if self.bias is None:
+            return result
+        return result.plus(
+            latents=(self.bias.latent(params, self.field, joint),),
+            mean=moments.mean + self.bias.trend.offset,
+            trend=self.bias.trend_basis(self.field),
+        )
+
+    def score(self, params: Params, moments: Moments | None = None) -> Float[jax.Array, ""]:
+        """The log-likelihood, unchecked, and NaN where the simulator is."""
+        total: Any = 0.0 if self.bias is None else self.bias.trend.log_volume
+        if self.marginal is not None and self.coupling == "full":
+            emulator: Any = self.simulator
+            x, theta = self.field.site_matrix(emulator.runs.x_names), emulator.theta_matrix(self.theta.resolve(params))
+            of_runs, belief = self.marginal.joint(params, x, theta)
+            total, moments = total + of_runs, emulator.assemble(self.field, belief)
+        moments = self.moments(params) if moments is None else moments
+        return total + self.gaussian(params, moments).log_prob(self.field.table)
+
+    def checked(self, params: Any) -> Params:
+        require(self.dtype)
+        free = self.free
+        instance("params", params, Mapping, f"a dict with {listing(free)}")
+        for name in params.keys() - free.keys():
+            fault = "is fixed" if name in self.priors else "is not a parameter"
+            raise InputError(f'params has "{name}", which {fault}.{suggestion(name, free)} It takes: {listing(free)}.')
+        if missing := [name for name in free if name not in params]:
+            raise InputError(f"params lacks {listing(missing)}. It takes a value for each of: {listing(free)}.")
+        values = {name: floats(name, value) for name, value in params.items()}
+        for name, prior in free.items():
+            if values[name].shape != prior.shape():
+                raise InputError(
+                    f'"{name}" must have shape {prior.shape()}; got {values[name].shape}. For many, use jax.vmap or jc.grid.'
+                )
+        return values
+
+
+_log_likelihood = jax.jit(lambda problem, params: nan_as_impossible(problem.score(params)))
+
+
+@jax.jit
+def _log_prior(free: dict[str, Prior], params: Params) -> jax.Array:
+    return sum((prior_tools.log_density(prior, params[name]) for name, prior in free.items()), jnp.zeros(()))
+
+
+def read_priors(priors: Any) -> Named:
+    instance("priors", priors, Mapping, 'a dict such as {"g": dist.Uniform(6, 14)}')
+    settings = {}
+    for name, value in priors.items():
+        instance("Each name in priors", name, str, "a string")
+        if is_prior(value) or hasattr(value, "rvs") or isinstance(value, tuple | str | None):
+            settings[name] = prior_tools.checked(f'"{name}"', value)
+        else:
+            settings[name] = floats(f'The fixed value of "{name}"', value)
+            require_finite(f'The fixed value of "{name}"', settings[name])
+    return Named(settings)
+
+
+def as_simulator(simulator: Any) -> Simulator:
+    if isinstance(simulator, Simulator):
+        return simulator
+    if not callable(simulator):
+        raise InputError(
+            f"simulator must be a function f(x, theta) or an emulator; got {type(simulator).__name__}. "
+            "To calibrate from runs, pass jc.emulate(runs, key=0)."
+        )
+    return JaxFunction(simulator)
+
+
+def _runs_likelihood(simulator: Simulator, coupling: str) -> Marginal:
+    if not isinstance(simulator, Emulator) or type(simulator.model) is not GP:
+        raise InputError(
+            f'coupling="{coupling}" samples the hyperparameters of an exact scalar jc.GP emulator, and the simulator is '
+            f'{simulator.describe()}. Use coupling="modular".'
+        )
+    runs = simulator.runs
+    return simulator.model.marginal(Layout.of(runs).design(runs.table[:, 0]), sampled=True)

@@ -1,0 +1,1 @@
+"""Priors, hyperparameters, the unconstrained space, and optimisation over it."""

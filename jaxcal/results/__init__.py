@@ -1,0 +1,1 @@
+"""Posteriors, estimates, prediction, diagnostics and files."""

@@ -1,0 +1,99 @@
+"""Draws from a posterior, and what follows from them."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.data.columns import element_names
+from jaxcal.emulators.prediction import Prediction
+from jaxcal.model.problem import Problem
+from jaxcal.results import forecast
+from jaxcal.results.convergence import chain_statistics, convergence_problems
+from jaxcal.runtime.arrays import Params
+from jaxcal.runtime.errors import count
+from jaxcal.runtime.keys import Key, generator, new_words
+
+QUANTILES = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """How a result was made."""
+
+    method: str
+    key: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()  # the method's own doubts about it
+
+
+class Posterior(eqx.Module):
+    """`draws[name]` has shape (chain, draw, ...), in the user's units. `stats` holds the sampler's own figures."""
+
+    problem: Problem
+    values: tuple[np.ndarray, ...]
+    stats: dict[str, np.ndarray]
+    figures: dict[str, float]
+    names: tuple[str, ...] = eqx.field(static=True)
+    record: Record = eqx.field(static=True)
+
+    @property
+    def draws(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        return dict(zip(self.names, self.values))
+
+    @property
+    def log_evidence(self) -> float | None:
+        """None unless the method estimates it."""
+        return self.figures.get("log_evidence")
+
+    def summary(self) -> Any:
+        """A DataFrame with a row for each parameter: mean, sd, quantiles, bulk and tail ESS, and R-hat."""
+        import pandas as pd
+
+        rows = {name: self._summarise(values) for name, values in self.elements()}
+        columns = ["mean", "sd", *QUANTILES, "ess_bulk", "ess_tail", "r_hat"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
+
+    def _summarise(self, values: np.ndarray) -> list[float]:
+        sd = values.std(ddof=1) if values.size > 1 else np.nan
+        return [values.mean(), sd, *np.quantile(values, list(QUANTILES.values())), *chain_statistics(values)]
+
+    def predict(
+        self, x: Any = None, of: str = "reality", *, support: Any = None, draws: int | None = None
+    ) -> Prediction:
+        """ "reality", "simulator", "discrepancy" or a new "observation" at `x`, given the field data.
+
+        Without `x` it is at the field's own rows. The result is the mixture over `draws` evenly spaced draws.
+        """
+        ask = forecast.request(self.problem, x, support, of)
+        return forecast.forecast(self.problem, self.flat(), ask, None if draws is None else count("draws", draws))
+
+    def sample(
+        self, x: Any = None, of: str = "reality", *, key: Key, support: Any = None, draws: int = 200
+    ) -> Float[np.ndarray, "draws n *d"]:
+        """As `predict`, but joint draws across the rows of `x`: one for each of `draws` evenly spaced posterior draws."""
+        ask, params = (
+            forecast.request(self.problem, x, support, of),
+            forecast.evenly(self.flat(), count("draws", draws)),
+        )
+        return forecast.realisations(self.problem, params, ask, new_words(generator(key), len(params[self.names[0]])))
+
+    def flat(self) -> Params:
+        """The draws of all chains, end to end."""
+        return {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
+
+    def elements(self) -> Iterator[tuple[str, Float[np.ndarray, "chain draw"]]]:
+        for name, values in self.draws.items():
+            columns = np.asarray(values, dtype=float).reshape(*values.shape[:2], -1)
+            yield from zip(element_names(name, values.shape[2:]), np.moveaxis(columns, 2, 0))
+
+    def sampling_problems(self) -> list[str]:
+        diverging = self.stats.get("diverging", np.zeros(1))
+        return [*convergence_problems(self.summary(), int(diverging.sum()), diverging.size), *self.record.notes]
+
+    def __repr__(self) -> str:
+        chains, draws = self.values[0].shape[:2]
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return f"Posterior by {self.record.method}: {chains} chains of {draws} draws\n{table}"

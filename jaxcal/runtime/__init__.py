@@ -1,0 +1,1 @@
+"""Errors, precision, keys, devices, threads, chunked maps and progress."""

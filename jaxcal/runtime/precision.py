@@ -1,0 +1,46 @@
+"""64-bit by default, 32-bit on request."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcal.runtime.errors import InputError, one_of
+
+
+def is_64_bit() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def require(dtype: Any) -> str:
+    """The name of `dtype`, once it is known that JAX can compute in it."""
+    name = one_of("dtype", dtype if isinstance(dtype, str) else np.dtype(dtype).name, ("float64", "float32"))
+    if name == "float64" and not is_64_bit():
+        raise InputError(
+            "jaxcal needs 64-bit numbers, and JAX is in 32-bit mode. Add this line after your imports:\n"
+            '    jax.config.update("jax_enable_x64", True)\n'
+            'or work inside `with jax.enable_x64():`. To accept 32-bit, pass dtype="float32".'
+        )
+    return name
+
+
+@contextlib.contextmanager
+def precision(dtype: str) -> Iterator[None]:
+    """Compute in `dtype`, in this thread. Accelerators otherwise round 32-bit matrix products to 16 or 19 bits."""
+    with jax.enable_x64(dtype == "float64"), contextlib.ExitStack() as stack:
+        if dtype == "float32":
+            stack.enter_context(jax.default_matmul_precision("highest"))
+        yield
+
+
+def current() -> str:
+    return "float64" if is_64_bit() else "float32"
+
+
+def jitter(size: int) -> float:
+    """The least ratio of nugget to variance at which a correlation matrix of this size factors reliably."""
+    if is_64_bit():
+        return max(1e-11, 20 * size * float(np.finfo(np.float64).eps))
+    return max(1e-5, size * float(np.finfo(np.float32).eps))

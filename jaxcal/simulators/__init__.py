@@ -1,0 +1,1 @@
+"""JAX functions, black boxes, external programs, designs, and the store of finished runs."""

@@ -1,0 +1,123 @@
+"""A simulator written in JAX."""
+
+import inspect
+import re
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.data.field import Field
+from jaxcal.data.inputs import Inputs
+from jaxcal.data.outputs import is_curve_list, pad
+from jaxcal.parameters.priors import is_prior
+from jaxcal.runtime.arrays import Array, Opaque, Params, backend
+from jaxcal.runtime.errors import InputError, listing
+from jaxcal.simulators.base import Moments, Simulator
+
+_FACTORISATION = re.compile(r"= (cholesky|triangular_solve|lu|qr|geqrf|svd|eigh?|schur|tridiagonal_solve)\b")
+
+
+def optional_arguments(function: Any, offered: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of `offered` that the function takes after x and theta."""
+    try:
+        names = list(inspect.signature(function).parameters)[2:]
+    except (TypeError, ValueError):
+        return ()
+    return tuple(name for name in offered if name in names)
+
+
+def as_table(output: Any, at: Inputs, shape: tuple[int, ...] | None, names: tuple[str, ...] | None) -> Any:
+    """What a simulator returned, as (n, d). `shape` is that of the field's y, or None where nothing says what d is."""
+    if isinstance(output, dict) and names and set(output) == set(names):
+        output = backend(output).stack([output[name] for name in names], axis=-1)
+        output = output[..., 0] if shape is not None and len(shape) == 1 else output
+    elif is_curve_list(output):
+        output = pad("The simulator's", output, 0.0)[0]
+    if output is None or isinstance(output, dict | str):
+        raise InputError(f"The simulator must return an array shaped like the field's y; it returned {output!r}.")
+    output = backend(output).asarray(output, dtype=float)
+    if shape is None:
+        shape = output.shape if at.x is not None or output.ndim == 2 else (1, *output.shape)
+    width = () if len(shape) == 1 else (shape[1] if at.support is None else at.support.shape[-1],)
+    if output.shape == width and (at.x is None or at.rows == 1):
+        output = backend(output).broadcast_to(output, (at.rows, *width))
+    if output.shape != (at.rows, *width):
+        raise InputError(
+            f"The simulator returned shape {output.shape}, but y has shape {(at.rows, *width)}. "
+            "It must return one output for each row of x."
+        )
+    return output.reshape(at.rows, -1)
+
+
+class JaxFunction(Simulator):
+    """f(x, theta). It also receives `support` and `key` if it has arguments of those names."""
+
+    arrays: Any  # those of a callable PyTree, such as an Equinox module, stay differentiable
+    rest: Any = eqx.field(static=True)
+    extras: tuple[str, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] | None = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    lapack: bool = eqx.field(static=True)
+
+    def __init__(self, function: Any, field: Field | None = None, lapack: bool = False) -> None:
+        self.lapack = lapack
+        if jax.tree_util.all_leaves([function]):
+            self.arrays, self.rest = None, Opaque(function)
+        else:
+            self.arrays, self.rest = eqx.partition(function, eqx.is_array)
+        self.extras = optional_arguments(function, ("support", "key"))
+        self.shape, self.names = (None, None) if field is None else (field.y.shape, field.y_names)
+
+    @property
+    def function(self) -> Any:
+        return self.rest.value if isinstance(self.rest, Opaque) else eqx.combine(self.arrays, self.rest)
+
+    @property
+    def stochastic(self) -> bool:
+        return "key" in self.extras
+
+    @property
+    def factors_matrices(self) -> bool:
+        return self.lapack
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+    def draw(self, at: Inputs, theta: Params, key: Any) -> Float[jax.Array, "n d"]:
+        offered = {"support": at.support, "key": key}
+        x, theta = jax.tree.map(jnp.asarray, (at.x, theta))
+        x = {name: x[name] for name in at.x_names} if isinstance(x, dict) else x
+        output = self.function(x, theta, **{name: offered[name] for name in self.extras})
+        return jnp.asarray(as_table(output, at, self.shape, self.names))
+
+    def moments(self, at: Inputs, theta: Params, joint: bool = True) -> Moments:
+        return Moments(self.draw(at, theta, None))
+
+    def bind(self, field: Field, priors: dict[str, Any]) -> "JaxFunction":
+        bound = JaxFunction(self.function, field)
+        theta: dict[str, Array] = {
+            name: np.ones(p.shape() if is_prior(p) else np.shape(p)) for name, p in priors.items()
+        }
+        try:
+            program = jax.make_jaxpr(lambda at, theta: bound.draw(at, theta, jax.random.key(0)))(field.inputs, theta)
+        except InputError:
+            raise
+        except KeyError as error:
+            raise InputError(
+                f"The simulator looked up {error}, which is neither a parameter ({listing(priors)}) nor a column of x "
+                f"({listing(field.x_names)}). Add it to the priors or the field, or correct the name."
+            ) from error
+        except Exception as error:
+            raise InputError(
+                f"JAX cannot trace the simulator as f(x, theta): {type(error).__name__}: "
+                f"{(str(error).splitlines() or [''])[0]}\nWrite it with jax.numpy, and jnp.where in place of `if`; "
+                "or wrap it in jc.BlackBox, or emulate its runs with jc.emulate."
+            ) from error
+        return JaxFunction(self.function, field, bool(_FACTORISATION.search(str(program))))
+
+    def describe(self) -> str:
+        return f"the JAX function {Opaque(self.function)!r}"
