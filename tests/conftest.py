@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+from jaxcal.runtime.compile import use_persistent_cache
+
+ROOT = Path(__file__).parent.parent
+
+# Compiling is most of the suite's time, and the workers and subprocesses share much of it.
+os.environ.setdefault("JAXCAL_CACHE", str(ROOT / ".jax_cache"))
+use_persistent_cache()
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("JAXCAL_DATA", ROOT.parent / "shared" / "data")).resolve()
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent: set JAXCAL_DATA")
+    return folder
+
+
+@pytest.fixture
+def compilations():
+    """The names of the functions that JAX compiles, or fetches from its cache, during the test."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
