@@ -63,4 +63,8 @@ def line_posterior(problem, cov=None):
     cov, prior, centre = 0.04 * np.eye(len(y)) if cov is None else cov, np.diag([4.0, 9.0]), np.array([0.0, 1.0])
     total = design @ prior @ design.T + cov
     gain = prior @ design.T @ np.linalg.inv(total)
-    return centre + gain @ (y - design @ centre), prior - gain @ design @ prior, oracle.log_density(y - design @ centre, total)
+    return (
+        centre + gain @ (y - design @ centre),
+        prior - gain @ design @ prior,
+        oracle.log_density(y - design @ centre, total),
+    )

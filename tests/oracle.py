@@ -27,7 +27,9 @@ def basis(mean, points):
 def log_density(y, cov, trend=None):
     """With a flat prior on the trend's coefficients."""
     if trend is None or not trend.shape[1]:
-        return stats.multivariate_normal(np.zeros(len(y)), stats.Covariance.from_cholesky(np.linalg.cholesky(cov))).logpdf(y)
+        return stats.multivariate_normal(
+            np.zeros(len(y)), stats.Covariance.from_cholesky(np.linalg.cholesky(cov))
+        ).logpdf(y)
     precision = trend.T @ np.linalg.solve(cov, trend)
     best = np.linalg.solve(precision, trend.T @ np.linalg.solve(cov, y))
     return log_density(y - trend @ best, cov) - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2

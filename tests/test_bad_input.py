@@ -79,7 +79,9 @@ def test_32_bit_mode_must_be_asked_for():
         for call in (problem, lambda: jc.emulate(RUNS, key=0)):
             with pytest.raises(jc.InputError, match="jax_enable_x64"):
                 call()
-        assert problem(noise=jc.Noise(sd=0.1), dtype="float32").log_likelihood({"a": 0.4, "b": 0.6}).dtype == jnp.float32
+        assert (
+            problem(noise=jc.Noise(sd=0.1), dtype="float32").log_likelihood({"a": 0.4, "b": 0.6}).dtype == jnp.float32
+        )
 
 
 def test_a_prior_well_outside_the_runs_warns():

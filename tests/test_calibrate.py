@@ -30,11 +30,15 @@ def test_linear_posterior_and_prediction_are_exact(posterior):
         got, sd = posterior.predict({"s": [3.0]}, of), np.sqrt(row @ cov @ row + extra)
         assert abs(got.mean[0] - row @ mean) < 4 * sd / np.sqrt(size)
         # The standard error of a 5% quantile is 2.11 sd / sqrt(n).
-        assert_allclose(np.ravel(got.interval(0.9)), stats.norm(row @ mean, sd).interval(0.9), atol=4 * 2.11 * sd / np.sqrt(size))
+        assert_allclose(
+            np.ravel(got.interval(0.9)), stats.norm(row @ mean, sd).interval(0.9), atol=4 * 2.11 * sd / np.sqrt(size)
+        )
 
 
 def test_the_same_key_gives_the_same_draws_and_a_second_problem_compiles_nothing(posterior, compilations):
-    assert_array_equal(jc.calibrate(cases.line_problem(), key=np.array([0, 0], np.uint32)).draws["a"], posterior.draws["a"])
+    assert_array_equal(
+        jc.calibrate(cases.line_problem(), key=np.array([0, 0], np.uint32)).draws["a"], posterior.draws["a"]
+    )
     assert not np.array_equal(jc.calibrate(cases.line_problem(seed=1), key=1).draws["a"], posterior.draws["a"])
     assert compilations == []
 
@@ -61,7 +65,9 @@ def test_nan_is_zero_density_with_a_warning():
 def test_vector_parameters_and_an_array_of_inputs():
     x = np.random.default_rng(0).normal(size=(20, 2))
     y, priors = x @ [1.0, -2.0], {"w": dist.MultivariateNormal(np.zeros(2), np.eye(2))}
-    result = jc.calibrate(jc.Problem(lambda x, theta: x @ theta["w"], jc.Field(x, y), priors, noise=jc.Noise(sd=1.0)), key=0)
+    result = jc.calibrate(
+        jc.Problem(lambda x, theta: x @ theta["w"], jc.Field(x, y), priors, noise=jc.Noise(sd=1.0)), key=0
+    )
     assert result.draws["w"].shape == (4, 1000, 2)
     cov, table = np.linalg.inv(np.eye(2) + x.T @ x), result.summary().loc[["w[0]", "w[1]"]]
     assert np.all(np.abs(table["mean"] - cov @ x.T @ y) < 4 * np.sqrt(np.diag(cov) / table["ess_bulk"]))
@@ -79,7 +85,9 @@ def test_map_and_mle():
 
 
 def test_the_map_is_the_mode_in_the_users_units():
-    problem = jc.Problem(lambda x, theta: 0 * theta["t"], jc.Field(y=[0.0]), {"t": dist.Gamma(3, 2)}, noise=jc.Noise(sd=1))
+    problem = jc.Problem(
+        lambda x, theta: 0 * theta["t"], jc.Field(y=[0.0]), {"t": dist.Gamma(3, 2)}, noise=jc.Noise(sd=1)
+    )
     assert_allclose(jc.optimize(problem, key=0).params["t"], 1.0, rtol=1e-6)
 
 

@@ -39,7 +39,10 @@ def test_units_constant_columns_and_repeated_runs():
 
     def predict(s_unit, a_unit, y_unit):
         def inputs(r):
-            return {"s": r.x["s"] * s_unit, "fixed": np.full(r.rows, 7.0)}, {"a": (5 + r.theta["a"]) * a_unit, "b": r.theta["b"]}
+            return {"s": r.x["s"] * s_unit, "fixed": np.full(r.rows, 7.0)}, {
+                "a": (5 + r.theta["a"]) * a_unit,
+                "b": r.theta["b"],
+            }
 
         emulator = jc.emulate(jc.Runs(*inputs(runs), runs.y * y_unit), jc.GP(mean="linear"), key=0)
         return emulator.predict(*inputs(new)).mean / y_unit

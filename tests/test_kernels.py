@@ -23,7 +23,12 @@ def test_kernels_match_their_formulas(name, columns):
 
 @pytest.mark.parametrize(
     ("kernel", "curvature"),
-    [(jc.SquaredExponential(2.0), 1), (jc.Matern32(2.0), 3), (jc.Matern52(2.0), 5 / 3), (jc.PowerExponential(2.0, 2.0), 1)],
+    [
+        (jc.SquaredExponential(2.0), 1),
+        (jc.Matern32(2.0), 3),
+        (jc.Matern52(2.0), 5 / 3),
+        (jc.PowerExponential(2.0, 2.0), 1),
+    ],
 )
 def test_derivatives_at_distance_zero(kernel, curvature):
     points = RNG.random((3, 3))

@@ -53,7 +53,9 @@ class Case:
         self.params |= {"discrepancy_sd": 0.5, "discrepancy_lengthscale_v": 0.8} if bias else {}
         field = jc.Field({"v": X[:, 1], "u": X[:, 0]}, Y)  # not in the runs' order
         priors = {"b": dist.Uniform(0.3, 0.85), "a": dist.Uniform(0.25, 0.7)}
-        self.problem = jc.Problem(model, field, priors, discrepancy=discrepancy, noise=noise, coupling=coupling or "modular")
+        self.problem = jc.Problem(
+            model, field, priors, discrepancy=discrepancy, noise=noise, coupling=coupling or "modular"
+        )
 
     def prior(self, x):
         """The mean, covariance and trend basis of simulator and discrepancy, at the rows of x and then at the runs."""
@@ -61,8 +63,13 @@ class Case:
         real = (np.arange(len(points)) < len(x))[:, None]
         mean = np.zeros(len(points)) if self.coupling else 0.3 * np.sin(3 * x[:, 0]) + 0.64 * x[:, 1]
         eta = bool(self.coupling) * 1.69 * oracle.correlation(self.kernel, points, points, LENGTHS, 2)
-        delta = bool(self.bias) * 0.25 * real * real.T * oracle.correlation("Matern32", *[points[:, :2]] * 2, BIAS_LENGTHS)
-        trends = oracle.basis(self.mean if self.coupling else "zero", points), real * oracle.basis(self.bias or "zero", points[:, :2])
+        delta = (
+            bool(self.bias) * 0.25 * real * real.T * oracle.correlation("Matern32", *[points[:, :2]] * 2, BIAS_LENGTHS)
+        )
+        trends = (
+            oracle.basis(self.mean if self.coupling else "zero", points),
+            real * oracle.basis(self.bias or "zero", points[:, :2]),
+        )
         return mean, eta, delta, trends
 
     @property
@@ -73,7 +80,9 @@ class Case:
         mean, eta, delta, trends = self.prior(X)
         cov = eta + delta + self.errors
         joint = oracle.log_density(np.concatenate([Y, self.outputs]) - mean, cov, np.hstack(trends))
-        return joint - (oracle.log_density(self.outputs, cov[8:, 8:], trends[0][8:]) if self.coupling == "modular" else 0)
+        return joint - (
+            oracle.log_density(self.outputs, cov[8:, 8:], trends[0][8:]) if self.coupling == "modular" else 0
+        )
 
 
 CASES = [

@@ -21,6 +21,7 @@ from jaxcal.inference.method import Method
 from jaxcal.model.discrepancy import Discrepancy
 from jaxcal.model.noise import Noise
 from jaxcal.model.problem import Problem, read_priors
+from jaxcal.model.residual_svd import ResidualSVD
 from jaxcal.runtime.errors import InputError, count, listing, suggestion
 
 FORMAT = 1
@@ -119,7 +120,10 @@ class Config:
     def data(self, name: str, kind: Any, defaults: dict[str, Any]) -> Any:
         section = self.section(name)
         check_keys(f"[{name}]", section, ["file", *defaults, "support", "curve"], ["file"])
-        return kind.from_table(read_table(self.locate(f"[{name}] file", section.pop("file"))), **defaults | section)
+        return kind.from_table(self.table(name), **defaults | {k: v for k, v in section.items() if k != "file"})
+
+    def table(self, name: str) -> Any:
+        return read_table(self.locate(f"[{name}] file", self.section(name).get("file")))
 
     def runs(self, field: Field, priors: dict[str, Any]) -> Runs:
         """By default its columns are those of the field and of [parameters]."""
@@ -132,6 +136,23 @@ class Config:
         check_keys("[simulator]", section, ["function"], ["function"])
         return self.function("[simulator] function", section["function"])
 
+    def discrepancy(self) -> Any:
+        section = self.section("discrepancy")
+        kind = sections.choose(
+            "[discrepancy] name", section.pop("name", "gp"), {"gp": Discrepancy, "residual_svd": ResidualSVD}
+        )
+        return sections.build("[discrepancy]", kind, section, self.function)
+
+    def noise(self) -> Any:
+        section = self.section("noise")
+        if "function" in section:
+            check_keys("[noise] with a function", section, ["function"])
+            return self.function("[noise] function", section["function"])
+        for key, value in section.items():
+            if isinstance(value, str) and key in ("sd", "variance"):
+                section[key] = self.table("field").numbers(value, f"[noise] {key}")
+        return sections.build("[noise]", Noise, section, self.function)
+
     def study(self) -> Study:
         settings, priors = self.settings, self.priors()
         if ("runs" in settings) == ("simulator" in settings):
@@ -139,9 +160,10 @@ class Config:
         if "emulator" in settings and "runs" not in settings:
             raise InputError("[emulator] needs [runs] to learn from. Add them, or remove it.")
         options = {key: settings[key] for key in _PROBLEM_KEYS if key in settings}
-        for name, kind in (("discrepancy", Discrepancy), ("noise", Noise)):
-            if name in settings:
-                options[name] = sections.build(f"[{name}]", kind, settings[name])
+        if "discrepancy" in settings:
+            options["discrepancy"] = self.discrepancy()
+        if "noise" in settings:
+            options["noise"] = self.noise()
         model = (
             sections.build_named("[emulator]", Model, settings["emulator"], "gp") if "emulator" in settings else None
         )

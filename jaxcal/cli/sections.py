@@ -69,10 +69,14 @@ def public(base: type) -> dict[str, Any]:
     return {name: value for name, value in values.items() if issubclass(value, base)}
 
 
-def build(where: str, kind: Any, section: Any) -> Any:
+def build(where: str, kind: Any, section: Any, load: Any = None) -> Any:
+    """`load` turns "file.py:name" into a function."""
     section = table(where, section)
     check_arguments(where, kind, section)
     arguments = {key: argument(f"{where} {key}", key, value) for key, value in section.items()}
+    for key, value in arguments.items():
+        if load and isinstance(value, str) and ".py:" in value:
+            arguments[key] = load(f"{where} {key}", value)
     with inside(where):
         return kind(**arguments)
 

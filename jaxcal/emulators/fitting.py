@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxcal.data.runs import Runs
+from jaxcal.emulators.basis import Basis
 from jaxcal.emulators.design import Layout
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.gp import GP
+from jaxcal.emulators.local import LocalGP
 from jaxcal.emulators.surface import Fitted, Model
 from jaxcal.runtime.arrays import traced
 from jaxcal.runtime.errors import InputError, instance
@@ -16,10 +18,12 @@ from jaxcal.runtime.keys import Key, generator
 from jaxcal.runtime.precision import precision, require
 
 _log = logging.getLogger("jaxcal")
+_MOST_EXACT = 2000  # distinct runs
 
 
 def choose_model(runs: Runs, layout: Layout) -> Any:
-    return GP()
+    scalar = GP() if len(layout.points) <= _MOST_EXACT else LocalGP()
+    return Basis(scalar) if runs.table.shape[1] > 1 else scalar
 
 
 def emulate(runs: Runs, model: Model | None = None, *, key: Key, dtype: str = "float64") -> Emulator:
@@ -31,23 +35,28 @@ def emulate(runs: Runs, model: Model | None = None, *, key: Key, dtype: str = "f
     chosen: Any = choose_model(runs, layout) if model is None else model
     check_model(runs, layout, chosen)
     with precision(dtype):
-        fitted = chosen.estimate(layout.design(runs.table[:, 0]), rng)
+        if isinstance(chosen, Basis):
+            fitted = chosen.estimate(runs, layout, rng)
+        else:
+            fitted = chosen.estimate(layout.design(runs.table[:, 0]), rng)
     emulator = restore(runs, chosen, fitted, dtype, layout)
     if model is None:
-        _log.info("emulate picked %s", emulator.describe())
+        _log.info("emulate picked a %s", emulator.describe())
     return emulator
 
 
 def check_model(runs: Runs, layout: Layout, model: Any) -> None:
     instance("model", model, Model, "an emulator model such as jc.GP()")
-    if runs.table.shape[1] > 1:
+    if runs.table.shape[1] > 1 and not isinstance(model, Basis):
         name = type(model).__name__
         raise InputError(f"{name} takes scalar output, but y has shape {runs.y.shape}. Use jc.Basis(jc.{name}()).")
-    model.check(layout.design(np.asarray(runs.table[:, 0])))
+    (model.model if isinstance(model, Basis) else model).check(layout.design(np.asarray(runs.table[:, 0])))
 
 
 def restore(runs: Runs, model: Any, fitted: Fitted, dtype: str, layout: Layout | None = None) -> Emulator:
     """The emulator of a finished fit."""
     layout = layout or Layout.of(runs)
     with precision(dtype):
+        if isinstance(model, Basis):
+            return model.emulator(runs, layout, fitted, dtype)
         return Emulator(model, runs, fitted, model.surface(layout.design(runs.table[:, 0]), fitted), dtype)

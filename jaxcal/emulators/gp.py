@@ -129,7 +129,7 @@ def require_exact_size(name: str, design: Design) -> None:
         )
 
 
-_krige = host_jit(krige)
+conditioned = host_jit(krige)
 
 
 class GP(GPSettings):
@@ -160,4 +160,4 @@ class GP(GPSettings):
         return self.maximise(design, rng)
 
     def surface(self, design: Design, fitted: Fitted) -> Surface:
-        return factored(_krige(self.marginal(design), prefixed(fitted)))
+        return factored(conditioned(self.marginal(design), prefixed(fitted)))

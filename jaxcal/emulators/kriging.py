@@ -50,7 +50,7 @@ class Kriging(Surface):
         mean = self.trend.offset + basis @ self.coefficients + cross @ self.weights
         return mean, whitened, basis @ self.trend_root - whitened @ self.trend_span
 
-    def _parts_at(self, x: Array, theta: Array) -> tuple[Any, Any, Any]:
+    def parts_at(self, x: Array, theta: Array) -> tuple[Any, Any, Any]:
         return self.parts(with_theta(x, theta), self.covariance.at_theta(x, theta, self.points))
 
     def _belief(self, mean: Array, cov: Array) -> Belief:
@@ -64,13 +64,13 @@ class Kriging(Surface):
         return self._marginals(*self.parts(points, self.covariance(points, self.points)))
 
     def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> Belief:
-        mean, whitened, gap = self._parts_at(x, theta)
+        mean, whitened, gap = self.parts_at(x, theta)
         if not joint:
             return self._marginals(mean, whitened, gap)
         return self._belief(mean, self.covariance.over_x(x, x) - whitened @ whitened.T + gap @ gap.T)
 
     def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
-        (_, left, left_gap), (_, right, right_gap) = self._parts_at(a, theta), self._parts_at(b, theta)
+        (_, left, left_gap), (_, right, right_gap) = self.parts_at(a, theta), self.parts_at(b, theta)
         return self.covariance.over_x(a, b) - left @ right.T + left_gap @ right_gap.T
 
     def leave_one_out(self, design: Design, sites: np.ndarray) -> Belief:

@@ -1,15 +1,27 @@
 """`calibrate`: from a problem to its posterior."""
 
+import jax
+
+from jaxcal.inference.chees import ChEES
+from jaxcal.inference.cut import sample_cut
 from jaxcal.inference.method import Job, Method, require_problem
+from jaxcal.inference.metropolis import Gibbs, Metropolis
 from jaxcal.inference.nuts import NUTS
 from jaxcal.model.problem import Problem
+from jaxcal.model.residual_svd import ResidualSVD
 from jaxcal.results.posterior import Posterior, Record
-from jaxcal.runtime.errors import instance, warn
+from jaxcal.runtime import devices
+from jaxcal.runtime.errors import InputError, instance, warn
 from jaxcal.runtime.keys import Key, generator, key_words
 from jaxcal.runtime.precision import precision, require
+from jaxcal.runtime.threads import on_cpu
 
 
 def choose_method(problem: Problem) -> Method:
+    if not problem.smooth:
+        return Gibbs() if problem.nuisance else Metropolis()
+    if not devices.threaded():
+        return ChEES(chains=(8 if on_cpu() else 64) * jax.device_count())
     return NUTS()
 
 
@@ -18,16 +30,19 @@ def calibrate(problem: Problem, method: Method | None = None, *, key: Key, progr
 
     It warns if the draws cannot be trusted. `progress=None` shows a bar in a terminal or a notebook only.
     """
-    require_problem(problem)
+    require_problem(problem, likelihood=False)
+    if isinstance(problem.discrepancy, ResidualSVD):
+        raise InputError("ResidualSVD gives a point estimate, not a posterior. Use jc.optimize, or jc.Discrepancy().")
     method = choose_method(problem) if method is None else method
     instance("method", method, Method, "a method such as jc.NUTS()")
     method.check(problem)
     job = Job(generator(key), progress)
     with precision(require(problem.dtype)):
         target = problem.unconstrained()
-        sampled = method.sample(target, job)
-        params = target.space.params(sampled.positions)
-        names = tuple(problem.free)
+        cut = problem.coupling == "cut" and problem.marginal is not None and problem.marginal.free
+        sampled, imputed = sample_cut(method, target, job) if cut else (method.sample(target, job), {})
+        params = target.space.params(sampled.positions) | imputed
+        names = tuple(params)
         record = Record(repr(method), tuple(map(int, key_words(key))), sampled.notes)
         posterior = Posterior(problem, tuple(params[n] for n in names), sampled.stats, sampled.figures, names, record)
         for message in posterior.sampling_problems():

@@ -30,6 +30,9 @@ State = dict[str, Any]  # arrays whose leading axis is the chain
 Trace = dict[str, np.ndarray]  # (chain, step, ...)
 
 _CHUNK_SECONDS = 0.25
+# Under "cut" coupling a lane takes a new imputation each period, and forgets the last one before it keeps draws.
+_SETTLING, _KEPT = 10, 10
+_PERIOD = _SETTLING + _KEPT
 _AUTOMATIC_DRAWS = (1000, 2000, 4000, 8000)
 
 
@@ -137,11 +140,38 @@ class Chains:
             self.transition.advance(self.targets[lane], words, state, int(self.done[lane]), steps, adapting)
         )
 
+    def imputations(self, period: Any) -> np.ndarray:
+        """For each chain."""
+        firsts = np.concatenate([np.full(rows.stop - rows.start, i) for i, rows in enumerate(self.lanes)])
+        return np.add.outer(firsts, period * len(self.lanes))
+
+    def _impute(self, lane: int) -> int:
+        """Put the lane on its period's target, and return the steps left in that period."""
+        assert self.job.imputed
+        rows, (period, taken) = self.lanes[lane], divmod(int(self.done[lane]) - self.origin, _PERIOD)
+        target = self.job.imputed(int(self.imputations(period)[rows.start]))
+        self.targets[lane] = devices.replicate(target)
+        if not taken:
+            for name, values in self.transition.evaluate(target, take(self.state, rows)).items():
+                self.state[name][rows] = values
+        return _PERIOD - taken
+
+    def keep(self, warmup: int, draws: int, advance: Advance) -> Trace:
+        """The first `draws` draws after the warm-up."""
+        if not self.job.imputed:
+            return self.run_to(warmup + draws, False, advance)
+        period, place = np.divmod(np.arange(draws), _KEPT)
+        steps = period * _PERIOD + _SETTLING + place
+        trace = self.run_to(warmup + int(steps[-1]) + 1, False, lambda amount: advance(amount * _KEPT / _PERIOD))
+        return take(trace, (slice(None), steps)) | {"imputation": self.imputations(period)}
+
     def _run_lane(self, stop: int, adapting: bool, deadline: float, advance: Advance, lane: int) -> None:
         rows = self.lanes[lane]
         while self.done[lane] < stop and time.monotonic() < deadline:
             stop_if_cancelled()
             began, steps = time.monotonic(), int(min(self.pace[lane], stop - self.done[lane]))
+            if self.job.imputed and not adapting:
+                steps = min(steps, self._impute(lane))
             state, records = self._chunk(lane, steps, adapting)
             for name, values in state.items():
                 self.state[name][rows] = values
@@ -221,7 +251,7 @@ class MarkovMethod(Method):
             label = f"{type(self).__name__}, warm-up and {draws:,} draws"
             with progress_bar(label, self.warmup + draws, job.progress, chains.done.mean()) as advance:
                 chains.warm_up(self.warmup, advance)
-                trace = chains.run_to(self.warmup + draws, False, advance)
+                trace = chains.keep(self.warmup, draws, advance)
             if self.draws or has_converged(trace["position"]):
                 break
         return Sampled(trace.pop("position"), trace)

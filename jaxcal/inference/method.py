@@ -1,7 +1,8 @@
 """What `calibrate` asks of a method."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -27,11 +28,20 @@ class Job:
     rng: np.random.Generator
     progress: bool | None = False
     checkpoint: Any = None
+    imputed: Callable[[int], Unconstrained] | None = None  # under "cut" coupling, the target given each imputation
 
 
 class Method(eqx.Module):
+    needs_gradients: ClassVar[bool] = False
+
     def check(self, problem: Problem) -> None:
         """Raise `InputError`, naming what would work, if it cannot serve this problem."""
+        require_likelihood(problem)
+        if self.needs_gradients and not problem.smooth:
+            raise InputError(
+                f"{type(self).__name__} follows gradients, and the likelihood through {problem.simulator.describe()} has "
+                "none that it could trust. Use jc.Gibbs(), jc.Metropolis() or jc.SMC(), or leave the method out."
+            )
 
     def sample(self, target: Unconstrained, job: Job) -> Sampled:
         raise NotImplementedError
@@ -41,7 +51,17 @@ class Method(eqx.Module):
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
-def require_problem(problem: Any) -> None:
+def require_likelihood(problem: Problem) -> None:
+    if problem.simulator.stochastic:
+        raise InputError(
+            "A simulator that draws random outputs has no likelihood. Use jc.calibrate with jc.ABC(), or run it with "
+            "jc.simulate and emulate those runs with jc.HetGP()."
+        )
+
+
+def require_problem(problem: Any, likelihood: bool = True) -> None:
     instance("problem", problem, Problem, "a jc.Problem")
     if not problem.free:
         raise InputError("Every parameter of this problem is fixed. Give at least one a prior.")
+    if likelihood:
+        require_likelihood(problem)

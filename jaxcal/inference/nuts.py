@@ -97,6 +97,7 @@ class NUTS(MarkovMethod):
     With `draws` left out, each chain takes 1,000, doubled up to three times until R-hat and ESS are acceptable.
     """
 
+    needs_gradients: ClassVar[bool] = True
     target_accept: float = eqx.field(static=True)
     max_depth: int = eqx.field(static=True)
 

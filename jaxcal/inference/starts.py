@@ -1,5 +1,7 @@
 """Where chains and optimisers begin."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -24,16 +26,18 @@ def candidates(target: Unconstrained, rng: np.random.Generator, size: int) -> Fl
 
 
 def best_starts(
-    target: Unconstrained, rng: np.random.Generator, count: int, objective: Objective | None = None
+    target: Unconstrained, rng: np.random.Generator, count: int, objective: Objective | None = None, centred: Any = ()
 ) -> Float[np.ndarray, "count dim"]:
     """The most probable of many candidates, the best first.
 
-    A method that follows gradients passes the `objective` that it must compile anyway.
+    A method that follows gradients passes the `objective` that it must compile anyway. The `centred` elements are
+    held at the middle of their priors.
     """
     problem = target.model
-    size = max(2 * count, 256 if problem.item_bytes < 2**21 and problem.simulator.traceable else 32)
+    size = max(2 * count, 32 if objective and problem.item_bytes > 2**21 else 256)
     for attempt in (size, 16 * size):
         draws = candidates(target, rng, attempt)
+        draws[:, list(centred)] = 0
         if objective:
             results = [objective(draw) for draw in draws]
             values = np.array([value for value, _ in results])

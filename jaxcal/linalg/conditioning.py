@@ -87,14 +87,13 @@ def draw_latents(mean: Float[Array, "k v"], covs: Float[Array, "k v v"], change:
     return mean + (root @ jax.random.normal(key, (mean.size,))).reshape(mean.shape)
 
 
-def leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any, Any]:
-    """For each row given the others: its log-density (n,), and its standardised residuals (n, d)."""
+def leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any, Any, Any]:
+    """For each row given the others: its log-density (n,), and its errors and their variances (n, d)."""
     residual, seen = prior.residual(y)
     n, d = y.shape
     if not prior.latents and prior.noise_cov is None:
         variance = jnp.where(seen, prior.variance, 1)
-        standard = residual / jnp.sqrt(variance)
-        return -0.5 * jnp.sum(seen * (standard**2 + jnp.log(variance) + LOG_2PI), axis=1), standard
+        return -0.5 * jnp.sum(seen * (residual**2 / variance + jnp.log(variance) + LOG_2PI), axis=1), residual, variance
     if d > 1 and not prior.wants_dense:
         return _masked_leave_one_out(prior, y)
     precision = _inverse(prior.dense(seen))
@@ -107,14 +106,14 @@ def leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any, Any]:
     covs = jnp.einsum("ica,icb->iab", factors, factors)
     errors = jnp.einsum("iab,ib->ia", covs, score)
     density = determinants - jnp.sum(errors * score, axis=1) - seen.sum(axis=1) * LOG_2PI
-    return density / 2, errors / jnp.sqrt(jnp.diagonal(covs, axis1=1, axis2=2))
+    return density / 2, errors, jnp.diagonal(covs, axis1=1, axis2=2)
 
 
-def _masked_leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any, Any]:
+def _masked_leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any, Any, Any]:
     """Long curves: hide each in turn, so that the reduction still applies."""
     whole = prior.log_prob(y)
 
-    def one(row: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def one(row: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         rest = jnp.where((jnp.arange(len(y)) == row)[:, None], jnp.nan, y)
         error, variance = prior.residual(y)[0][row], prior.marginal_variance()[row]
         if prior.latents:
@@ -123,6 +122,6 @@ def _masked_leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any,
             mean, change = update(weigh(prior, rest), cross, None)
             basis = prior.basis[row]
             error, variance = error - basis @ mean[:, 0], variance + jnp.sum((basis @ change[0]) * basis, axis=1)
-        return whole - prior.log_prob(rest), jnp.where(jnp.isnan(jnp.asarray(y)[row]), 0, error / jnp.sqrt(variance))
+        return whole - prior.log_prob(rest), jnp.where(jnp.isnan(jnp.asarray(y)[row]), 0, error), variance
 
     return jax.lax.map(one, jnp.arange(len(y)))

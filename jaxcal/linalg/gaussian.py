@@ -142,6 +142,8 @@ class Gaussian(eqx.Module):
             return True
         if self.scalar or not self.latents:
             return False
+        if self.trend is not None:
+            return True
         coupled = self.sites == 1 or any(latent.correlated for latent in self.latents)
         return coupled and self.mean.size <= self.sites * sum(len(latent.cov) for latent in self.latents)
 

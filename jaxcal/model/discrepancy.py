@@ -12,7 +12,8 @@ from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.kernels.stationary import Kernel, Matern52
 from jaxcal.linalg.gaussian import Latent
-from jaxcal.model.scales import by_output_setting, in_output_order, output_scale
+from jaxcal.model.output_basis import OutputBasis, basis_setting
+from jaxcal.model.scales import by_output_setting, in_output_order, output_scale, outputs_are_separate
 from jaxcal.parameters.hyper import Named, at_most_one, exponential, named_spread
 from jaxcal.parameters.priors import Prior, is_prior
 from jaxcal.parameters.process import Process
@@ -28,24 +29,36 @@ class Discrepancy(eqx.Module):
     """A GP over x that is added to the simulator. Without x it is one unknown offset.
 
     `sd` (or `variance`) and the kernel's settings are each a number, a prior or left out. `mean` is as for `GP`.
+    Separate outputs each get their own GP and `sd`. A curve gets one on each term of `basis`: a number of smooth
+    terms, a (points, terms) matrix, or a function from support points to such a matrix.
     """
 
     kernel: Kernel
     sd: Any
     variance: Any
+    basis_matrix: Any
+    basis_rule: Any = eqx.field(static=True)
     mean: Mean = eqx.field(static=True)
 
     def __init__(
-        self, kernel: Kernel | None = None, sd: Any = None, mean: Any = "zero", *, variance: Any = None
+        self,
+        kernel: Kernel | None = None,
+        sd: Any = None,
+        mean: Any = "zero",
+        *,
+        variance: Any = None,
+        basis: Any = None,
     ) -> None:
         self.kernel = Matern52() if kernel is None else kernel
         instance("Discrepancy kernel", self.kernel, Kernel, "a kernel such as jc.Matern52()")
         at_most_one("Discrepancy", sd=sd, variance=variance)
-        self.sd, self.variance = (
-            by_output_setting("Discrepancy sd", sd),
-            by_output_setting("Discrepancy variance", variance),
-        )
-        self.mean = mean_setting(mean)
+        self.sd = by_output_setting("Discrepancy sd", sd)
+        self.variance = by_output_setting("Discrepancy variance", variance)
+        self.mean, (self.basis_rule, self.basis_matrix) = mean_setting(mean), basis_setting(basis)
+
+    @property
+    def basis(self) -> Any:
+        return self.basis_matrix if self.basis_rule is None else getattr(self.basis_rule, "value", self.basis_rule)
 
 
 class BoundDiscrepancy(eqx.Module):
@@ -54,15 +67,29 @@ class BoundDiscrepancy(eqx.Module):
     size: Named
     process: Process  # of unit variance
     trend: Trend
+    shapes: OutputBasis | None
+    terms: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
 
     def __init__(self, discrepancy: Discrepancy, field: Field, simulator: Simulator) -> None:
-        if field.table.shape[1] > 1:
-            raise InputError("A discrepancy takes scalar output.")
+        self.width, self.shapes, self.terms = field.table.shape[1], None, 1
+        separate = outputs_are_separate(field, simulator) and discrepancy.basis is None
+        if self.width > 1 or field.support is not None:
+            if discrepancy.mean != "zero":
+                raise InputError('For vector output the discrepancy\'s mean must be "zero". Put a trend in its basis=.')
+            self.shapes = shapes = OutputBasis(discrepancy.basis_rule, discrepancy.basis_matrix, field, separate)
+            self.terms = jax.eval_shape(lambda at: shapes(at, field.table.shape[1]), field.inputs).shape[2]
+        elif discrepancy.basis is not None:
+            raise InputError("Discrepancy basis is for vector output. For a trend in x, give mean= a basis function.")
         sd, variance = (in_output_order("Discrepancy", v, field) for v in (discrepancy.sd, discrepancy.variance))
-        self.size = Named(named_spread(PREFIX, sd, variance, exponential(0.5 * output_scale(field, simulator, False))))
+        self.size = Named(
+            named_spread(PREFIX, sd, variance, exponential(0.5 * output_scale(field, simulator, separate)))
+        )
         (setting,) = self.size.settings
-        if setting.shape() if is_prior(setting) else setting.shape:
-            raise InputError("The discrepancy's sd must be one number or a prior on one.")
+        if (shape := setting.shape() if is_prior(setting) else setting.shape) not in ((), (self.terms,)):
+            raise InputError(
+                f"The discrepancy's sd has shape {shape}; give one value, or one for each of {self.terms}."
+            )
         x, unit = field.site_matrix(), {f"{PREFIX}variance": np.ones(())}
         self.process = Process(PREFIX, discrepancy.kernel, unit, field.x_names, x, len(field.x_names), 0.75)
         self.trend = Trend(discrepancy.mean, x)
@@ -71,15 +98,17 @@ class BoundDiscrepancy(eqx.Module):
     def free(self) -> dict[str, Prior]:
         return self.size.free | self.process.hyper.free
 
+    def _variances(self, params: Params) -> Float[jax.Array, " k"]:
+        return jnp.broadcast_to(self.size.variance(params, PREFIX), (self.terms,))
+
     def cross(self, params: Params, a: Inputs, b: Inputs) -> Float[jax.Array, "k ua ub"]:
         names = self.process.columns
         correlation = self.process.covariance(params).over_x(a.site_matrix(names), b.site_matrix(names))
-        return self.size.variance(params, PREFIX) * correlation[None]
+        return self._variances(params)[:, None, None] * correlation[None]
 
     def latent(self, params: Params, at: Inputs, joint: bool = True) -> Latent:
-        if joint:
-            return Latent(self.cross(params, at, at))
-        return Latent(jnp.broadcast_to(self.size.variance(params, PREFIX), (1, at.sites)))
+        cov = self.cross(params, at, at) if joint else jnp.tile(self._variances(params)[:, None], (1, at.sites))
+        return Latent(cov, None if self.shapes is None else self.shapes(at, self.width))
 
     def trend_basis(self, at: Inputs) -> Float[Array, "u p"] | None:
         return self.trend.basis(at.site_matrix(self.process.columns)) if self.trend.terms else None

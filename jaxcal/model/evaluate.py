@@ -6,10 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.linalg.gaussian import Gaussian
 from jaxcal.model.problem import Problem
 from jaxcal.parameters.unconstrained import nan_as_impossible
 from jaxcal.runtime.arrays import Params, take, to_host
 from jaxcal.runtime.chunks import map_chunks
+from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError, warn
 from jaxcal.simulators.base import Moments
 
@@ -35,25 +38,37 @@ def host_moments(problem: Problem, params: Params) -> Moments | None:
     return to_host(problem.simulator.host_moments(problem.field, thetas_of(problem, params), batch_size(params)))
 
 
-def map_params(function: Any, problem: Problem, params: Params, shared: Any = None, extra: Any = None) -> Any:
-    """`function((problem, shared), (params, moments or None, extra))` along the leading axis of `params` and `extra`."""
+def map_params(function: Any, problem: Problem, params: Params, extra: Any = None, moments: Any = None) -> Any:
+    """`function(problem, (params, moments or None, extra))` along the leading axis of the last three."""
     size = batch_size(params)
     step = _HOST_BATCH if problem.simulator.on_host else size
     parts = []
     for start in range(0, size, step):
-        some, more = take((params, extra), slice(start, start + step))
+        some, more, known = take((params, extra, moments), slice(start, start + step))
         parts.append(
-            map_chunks(function, (problem, shared), (some, host_moments(problem, some), more), problem.item_bytes)
+            map_chunks(function, problem, (some, known or host_moments(problem, some), more), problem.item_bytes)
         )
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def _score(shared: Any, item: Any) -> jax.Array:
-    return nan_as_impossible(shared[0].score(*item[:2]))
+def _score(problem: Problem, item: Any) -> jax.Array:
+    return nan_as_impossible(problem.score(*item[:2]))
 
 
-def log_likelihoods(problem: Problem, params: Params) -> Float[np.ndarray, " size"]:
-    return map_params(_score, problem, params)
+def log_likelihoods(problem: Problem, params: Params, moments: Moments | None = None) -> Float[np.ndarray, " size"]:
+    return map_params(_score, problem, params, moments=moments)
+
+
+@host_jit
+def _gaussian(problem: Problem, params: Params, moments: Moments | None) -> Gaussian:
+    return problem.gaussian(params, problem.moments(params) if moments is None else moments)
+
+
+def gaussian_at(problem: Problem, params: Params, mean: bool = True) -> Gaussian:
+    """The distribution of the field data at one point. Without `mean`, a simulator that adds no variance is not run."""
+    if not mean and not isinstance(problem.simulator, Emulator):
+        return to_host(_gaussian(problem, params, Moments(np.zeros(problem.field.table.shape))))
+    return to_host(_gaussian(problem, params, take(host_moments(problem, take(params, None)), 0)))
 
 
 def check_possible(values: np.ndarray, where: str = "draws from the prior", refuse: bool = True) -> None:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxcal.data.columns import require_finite
 from jaxcal.data.field import Field
+from jaxcal.emulators.basis import BasisEmulator
 from jaxcal.emulators.design import Layout
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.gp import GP, krige, prefixed
@@ -20,11 +21,13 @@ from jaxcal.emulators.marginal import Marginal
 from jaxcal.linalg.gaussian import Gaussian
 from jaxcal.model.discrepancy import BoundDiscrepancy, Discrepancy
 from jaxcal.model.noise import BoundNoise, Noise
+from jaxcal.model.observation import Observation
+from jaxcal.model.residual_svd import ResidualSVD
 from jaxcal.parameters import priors as prior_tools
 from jaxcal.parameters.hyper import Named
 from jaxcal.parameters.priors import Prior, is_prior
 from jaxcal.parameters.unconstrained import Unconstrained, nan_as_impossible
-from jaxcal.runtime.arrays import Params, floats
+from jaxcal.runtime.arrays import Params, floats, spread
 from jaxcal.runtime.chunks import UNBATCHED_BYTES
 from jaxcal.runtime.errors import InputError, instance, listing, one_of, suggestion
 from jaxcal.runtime.methods import plain_method
@@ -38,7 +41,8 @@ class Problem(eqx.Module):
 
     `simulator` is a JAX function f(x, theta) or an emulator. `priors` maps each parameter's name to a NumPyro
     distribution, or to a number that fixes it. `coupling` says what becomes of an emulator's hyperparameters:
-    "modular" keeps them at their fit, and "full" samples them from the joint likelihood of field and runs.
+    "modular" keeps them at their fit, "full" samples them from the joint likelihood of field and runs, and "cut" from
+    the runs alone. `noise` is a `Noise`, or a function from (prediction, params) to a NumPyro distribution of y.
     """
 
     simulator: Simulator
@@ -47,7 +51,8 @@ class Problem(eqx.Module):
     noise: Any
     theta: Named
     bias: BoundDiscrepancy | None
-    error: BoundNoise
+    error: BoundNoise | None
+    observation: Observation | None  # in place of Gaussian error
     marginal: Marginal | None  # the runs' likelihood, unless the emulator stays at its fit
     coupling: str = eqx.field(static=True)
     dtype: str = eqx.field(static=True)
@@ -63,17 +68,24 @@ class Problem(eqx.Module):
         coupling: str = "modular",
         dtype: str = "float64",
     ) -> None:
-        self.dtype, self.coupling = require(dtype), one_of("coupling", coupling, ("modular", "full"))
+        self.dtype, self.coupling = require(dtype), one_of("coupling", coupling, ("modular", "full", "cut"))
         instance("field", field, Field, "a jc.Field")
         self.field, self.theta = field, read_priors(priors)
         self.simulator = as_simulator(simulator).bind(field, self.theta.all)
         self.marginal = None if coupling == "modular" else _runs_likelihood(self.simulator, coupling)
-        self.discrepancy, self.noise = discrepancy, Noise() if noise is None else noise
-        instance("noise", self.noise, Noise, "such as jc.Noise(sd=0.1)")
-        self.error = BoundNoise(self.noise, field, self.simulator)
-        if discrepancy is not None:
-            instance("discrepancy", discrepancy, Discrepancy, "jc.Discrepancy() or None")
-        self.bias = None if discrepancy is None else BoundDiscrepancy(discrepancy, field, self.simulator)
+        self.discrepancy, self.bias = discrepancy, _bind_discrepancy(discrepancy, field, self.simulator)
+        if callable(noise) and not isinstance(noise, type) and not is_prior(noise):
+            if self.kind != "M1":
+                raise InputError(
+                    "A noise function needs a simulator that is no emulator, and no discrepancy. Use jc.Noise."
+                )
+            self.noise, self.error, self.observation = None, None, Observation(noise, field, self.priors)
+        else:
+            instance("noise", Noise() if noise is None else noise, Noise, "such as jc.Noise(sd=0.1), or a function")
+            # ResidualSVD estimates the noise itself, and a stochastic simulator brings its own.
+            supplied = isinstance(discrepancy, ResidualSVD) or self.simulator.stochastic
+            default = Noise(sd=1e-10 * spread(field.y)) if supplied else Noise()
+            self.noise, self.error, self.observation = noise, BoundNoise(noise or default, field, self.simulator), None
         for name in self.theta.all.keys() & (self.nuisance | (self.marginal.free if self.marginal else {})).keys():
             owner = {"n": "Noise", "d": "Discrepancy", "e": "GP"}[name[0]]
             raise InputError(f'"{name}" is the name of a hyperparameter. Rename it, or give that prior to jc.{owner}.')
@@ -129,7 +141,15 @@ class Problem(eqx.Module):
     @property
     def nuisance(self) -> dict[str, Prior]:
         """The free parameters that do not change the simulator's moments."""
-        return self.error.free | (self.bias.free if self.bias else {})
+        return (self.error.free if self.error else {}) | (self.bias.free if self.bias else {})
+
+    @property
+    def smooth(self) -> bool:
+        return self.simulator.smooth and not isinstance(self.discrepancy, ResidualSVD)
+
+    @property
+    def noise_alone_is_independent(self) -> bool:
+        return not isinstance(self.simulator, BasisEmulator)
 
     @property
     def guesses(self) -> Params:
@@ -141,11 +161,11 @@ class Problem(eqx.Module):
     def item_bytes(self) -> float:
         """Roughly the working memory of one evaluation."""
         field, refits = self.field, self.marginal is not None and self.coupling == "full"
-        latents = 1 if self.bias or isinstance(self.simulator, Emulator) else 0
+        latents = self.bias.terms if self.bias else int(isinstance(self.simulator, Emulator))
         numbers = (4 + 3 * latents) * field.y.size + 3 * (latents * field.sites) ** 2 + self.simulator.footprint(field)
         numbers += 3 * self.marginal.design.size**2 if self.marginal and refits else 0
         least = UNBATCHED_BYTES if self.simulator.factors_matrices else 0
-        return max(8.0 * (numbers + 64 + 3 * np.size(self.error.cov)), least)
+        return max(8.0 * (numbers + 64 + 3 * np.size(self.error and self.error.cov)), least)
 
     def simulator_at(self, params: Params) -> Simulator:
         """With the emulator's hyperparameters taken from `params`, if they are there."""
@@ -158,8 +178,11 @@ class Problem(eqx.Module):
 
     def gaussian(self, params: Params, moments: Moments, joint: bool = True) -> Gaussian:
         """The distribution of the field data, given the simulator's moments."""
+        assert self.error is not None
         variance = moments.variance + self.error.variance(params, self.field)
         result = Gaussian(moments.mean, variance, moments.latents, self.field.site, self.error.cov)
+        if isinstance(self.discrepancy, ResidualSVD):
+            return self.discrepancy.gaussian(result, self.field, self.noise is None)
         if self.bias is None:
             return result
         return result.plus(
@@ -177,12 +200,16 @@ class Problem(eqx.Module):
             of_runs, belief = self.marginal.joint(params, x, theta)
             total, moments = total + of_runs, emulator.assemble(self.field, belief)
         moments = self.moments(params) if moments is None else moments
+        if self.observation is not None:
+            return jnp.sum(self.observation.by_row(moments.mean, self.theta.resolve(params), self.field.y))
         return total + self.gaussian(params, moments).log_prob(self.field.table)
 
     def checked(self, params: Any) -> Params:
         require(self.dtype)
         free = self.free
         instance("params", params, Mapping, f"a dict with {listing(free)}")
+        if self.marginal and self.marginal.free.keys() & params.keys():  # under "cut" they are optional
+            free = free | self.marginal.free
         for name in params.keys() - free.keys():
             fault = "is fixed" if name in self.priors else "is not a parameter"
             raise InputError(f'params has "{name}", which {fault}.{suggestion(name, free)} It takes: {listing(free)}.')
@@ -227,6 +254,15 @@ def as_simulator(simulator: Any) -> Simulator:
             "To calibrate from runs, pass jc.emulate(runs, key=0)."
         )
     return JaxFunction(simulator)
+
+
+def _bind_discrepancy(discrepancy: Any, field: Field, simulator: Simulator) -> BoundDiscrepancy | None:
+    if isinstance(discrepancy, ResidualSVD):
+        discrepancy.check(field)
+    elif discrepancy is not None:
+        instance("discrepancy", discrepancy, Discrepancy, "jc.Discrepancy() or None")
+        return BoundDiscrepancy(discrepancy, field, simulator)
+    return None
 
 
 def _runs_likelihood(simulator: Simulator, coupling: str) -> Marginal:

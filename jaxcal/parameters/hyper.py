@@ -31,7 +31,8 @@ class Named(eqx.Module):
         return {name: setting for name, setting in self.all.items() if is_prior(setting)}
 
     def resolve(self, params: Params) -> Params:
-        return {name: params[name] if is_prior(setting) else setting for name, setting in self.all.items()}
+        """A value in `params` takes the place of a fixed one too."""
+        return {name: params[name] if is_prior(value) else params.get(name, value) for name, value in self.all.items()}
 
     def variance(self, params: Params, prefix: str) -> Any:
         """Of a spread that was named `<prefix>sd` or `<prefix>variance`."""

@@ -120,11 +120,11 @@ def log_density(prior: Prior, value: Any) -> jax.Array:
     """Minus infinity outside the support."""
     value = jnp.asarray(value)
     inside = jnp.all(prior.support(value))
-    total = jnp.sum(_unvalidated(prior).log_prob(value))
+    total = jnp.sum(unvalidated(prior).log_prob(value))
     return jnp.where(inside & ~jnp.isnan(total), total, -jnp.inf)
 
 
-def _unvalidated(prior: Prior) -> Prior:
+def unvalidated(prior: Prior) -> Prior:
     """A copy that does not warn about values outside its support."""
     copy = jax.tree.map(lambda leaf: leaf, prior)
     copy._validate_args = False
@@ -143,7 +143,7 @@ def from_real(prior: Prior, real: Any) -> tuple[jax.Array, jax.Array]:
     if isinstance(prior, CorrelationBeta):
         return prior.from_logit(real)
     if type(prior) is dist.LogNormal:
-        return jnp.exp(real), jnp.sum(_unvalidated(prior.base_dist).log_prob(real))
+        return jnp.exp(real), jnp.sum(unvalidated(prior.base_dist).log_prob(real))
     if _is_plain_transform(prior):
         value, density = from_real(prior.base_dist, real)
         for transform in prior.transforms:
@@ -151,7 +151,7 @@ def from_real(prior: Prior, real: Any) -> tuple[jax.Array, jax.Array]:
         return value, density
     transform = biject_to(prior.support)
     value = transform(real)
-    return value, jnp.sum(_unvalidated(prior).log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(real, value))
+    return value, jnp.sum(unvalidated(prior).log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(real, value))
 
 
 def to_real(prior: Prior, value: Any) -> jax.Array:

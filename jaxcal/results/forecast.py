@@ -17,10 +17,11 @@ from jaxcal.linalg.conditioning import draw_latents, update, weigh
 from jaxcal.linalg.gaussian import Gaussian
 from jaxcal.model.evaluate import batch_size, host_moments, thetas_of
 from jaxcal.model.problem import Problem
+from jaxcal.model.residual_svd import ResidualSVD
 from jaxcal.runtime.arrays import Params, take, to_host
 from jaxcal.runtime.chunks import map_chunks
 from jaxcal.runtime.errors import InputError, one_of, warn
-from jaxcal.runtime.keys import as_key
+from jaxcal.runtime.keys import as_key, new_words
 from jaxcal.runtime.precision import precision, require
 from jaxcal.simulators.base import Moments
 
@@ -58,6 +59,8 @@ def request(problem: Problem, x: Any, support: Any, of: str) -> Request:
 
 
 def _support(problem: Problem, support: Any, rows: int) -> Any:
+    if isinstance(problem.discrepancy, ResidualSVD) and support is not None:
+        raise InputError("ResidualSVD knows the bias on the field's support only. Leave support= out.")
     if support is None:
         return problem.simulator.default_support(problem.field)
     if problem.field.support is None:
@@ -91,7 +94,9 @@ def _conditioned(problem: Problem, ask: Request, params: Params, known: Any, joi
         prior = prior.plus(latents=(bias.latent(params, at, joint),), mean=prior.mean + wanted[-1] * bias.trend.offset)
         if (basis := bias.trend_basis(at)) is not None:
             trend = jnp.zeros((len(wanted), *basis.shape)).at[-1].set(basis)
-    if ask.of == "observation":
+    if isinstance(problem.discrepancy, ResidualSVD):
+        return _with_point_bias(problem, ask, params, old, prior), jnp.zeros_like(new.mean), None
+    if ask.of == "observation" and problem.error:
         noise = problem.error.predictive_variance(params, field, None if ask.at_field else at, new.mean.shape[1])
         prior = prior.plus(variance=noise)
     run_variance = jnp.broadcast_to((ask.of == "simulator") * new.run_variance, new.mean.shape)
@@ -99,6 +104,17 @@ def _conditioned(problem: Problem, ask: Request, params: Params, known: Any, joi
         return prior, run_variance, None
     evidence = weigh(problem.gaussian(params, old), field.table)
     return prior, run_variance, (np.array(wanted, float), *update(evidence, jnp.concatenate(crosses), trend, joint))
+
+
+def _with_point_bias(problem: Problem, ask: Request, params: Params, old: Moments, prior: Gaussian) -> Gaussian:
+    field, mean = problem.field, prior.mean
+    variance = prior.marginal_variance() * (ask.of != "discrepancy")
+    if ask.of != "simulator":
+        bias, latent = problem.discrepancy.fit(field, old.mean, ask.at)
+        mean, variance = mean + bias, Gaussian(bias, variance, (latent,)).marginal_variance()
+    if ask.of == "observation":
+        variance += jnp.mean(problem.gaussian(params, old).variance - old.variance, axis=0, keepdims=True)
+    return Gaussian(mean, variance)
 
 
 def _moments_given(shared: tuple[Problem, Request], item: Any) -> tuple[Any, Any, Any]:
@@ -116,6 +132,8 @@ def _moments_given(shared: tuple[Problem, Request], item: Any) -> tuple[Any, Any
 def _draw_given(shared: tuple[Problem, Request], item: Any) -> jax.Array:
     prior, _, learnt = _conditioned(*shared, *item[:2], joint=True)
     keys = jax.random.split(as_key(item[2]))
+    if shared[1].of == "observation" and shared[0].observation:
+        return shared[0].observation.sample(prior.mean, shared[0].theta.resolve(item[0]), keys[0])
     draw = prior.mean + jnp.sqrt(prior.variance) * jax.random.normal(keys[0], prior.mean.shape)
     if learnt is not None:
         wanted, shift, change = learnt
@@ -130,7 +148,9 @@ def _width(problem: Problem, ask: Request) -> int:
 
 def _over_draws(function: Any, problem: Problem, ask: Request, params: Params, words: Any = None) -> Any:
     at, field = ask.at, problem.field
-    problem.simulator.placed(at)  # its checks need concrete values
+    problem.simulator.placed(at)  # these checks need concrete values
+    if problem.bias and problem.bias.shapes:
+        problem.bias.shapes.require_defined(at, field)
     with precision(require(problem.dtype)):
         known = None
         if problem.simulator.on_host:
@@ -154,11 +174,23 @@ def default_draws(problem: Problem) -> int:
     return 200 if problem.simulator.on_host else 4000 if problem.item_bytes < 2**18 else 1000
 
 
+def given_each(problem: Problem, params: Params, ask: Request) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Means, variances and run variances, for each set of parameters."""
+    return _over_draws(_moments_given, problem, ask, params)
+
+
 def forecast(problem: Problem, params: Params, ask: Request, draws: int | None = None) -> Prediction:
     """The average over a batch of parameters."""
     room = max(20, _MOST_NUMBERS // (ask.at.rows * _width(problem, ask)))
     params = evenly(params, draws or min(default_draws(problem), room))
-    means, variances, noise = _over_draws(_moments_given, problem, ask, params)
+    if ask.of == "observation" and problem.observation:
+        # The user's distribution may have no moments, so it is drawn from, with a fixed key.
+        size = max(batch_size(params), min(4000, room))
+        params = take(params, np.arange(size) % batch_size(params))
+        means = realisations(problem, params, ask, new_words(np.random.default_rng(0), size))
+        variances = noise = np.zeros_like(means)
+    else:
+        means, variances, noise = given_each(problem, params, ask)
     if not np.isfinite(means).all():
         warn("The simulator gives NaN at some of these inputs, so the prediction is NaN there.")
     average = functools.partial(np.mean, axis=0, dtype=float)

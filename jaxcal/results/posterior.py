@@ -12,7 +12,9 @@ from jaxcal.data.columns import element_names
 from jaxcal.emulators.prediction import Prediction
 from jaxcal.model.problem import Problem
 from jaxcal.results import forecast
+from jaxcal.results.coefficients import draw_coefficients
 from jaxcal.results.convergence import chain_statistics, convergence_problems
+from jaxcal.results.loo import LeftOut, leave_one_out
 from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.errors import count
 from jaxcal.runtime.keys import Key, generator, new_words
@@ -79,6 +81,15 @@ class Posterior(eqx.Module):
             forecast.evenly(self.flat(), count("draws", draws)),
         )
         return forecast.realisations(self.problem, params, ask, new_words(generator(key), len(params[self.names[0]])))
+
+    def trend(self, *, key: Key, draws: int = 1000) -> dict[str, Float[np.ndarray, "draws terms"]]:
+        """Draws of the "emulator" and "discrepancy" trend coefficients: intercept and then slopes, in the user's units."""
+        params = forecast.evenly(self.flat(), count("draws", draws))
+        return draw_coefficients(self.problem, params, new_words(generator(key), len(params[self.names[0]])))
+
+    def loo(self) -> LeftOut:
+        """Each row of the field predicted from the others: its `log_density`, `error`, `sd` and `pareto_k`."""
+        return leave_one_out(self.problem, self.flat())
 
     def flat(self) -> Params:
         """The draws of all chains, end to end."""

@@ -1,6 +1,7 @@
 """Vmapped maps in chunks of one shape, so that memory is bounded and one compilation serves every size."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -30,14 +31,15 @@ def _power_of_two(limit: float) -> int:
 
 
 def chunk_shape(total: int, item_bytes: float) -> tuple[int, int]:
-    """Items per call, and how many of them are vmapped at once."""
-    needed = _power_of_two(2 * total - 1)
+    """Items per call, and how many of them are vmapped at once. Sizes are rounded, so that few shapes are compiled."""
     if not devices.threaded():
-        size = min(_power_of_two(devices.budget_bytes() / item_bytes), needed) * jax.device_count()
-        return size, size
-    budget = devices.budget_bytes() / cores()
-    size = min(_power_of_two(min(_CHUNK_BYTES, budget) / item_bytes), needed, 8192)
-    return size, min(size, _power_of_two(min(_CACHE_BYTES, budget) / item_bytes))
+        share = min(_power_of_two(devices.budget_bytes() / item_bytes), _power_of_two(2 * total / jax.device_count()))
+        return share * jax.device_count(), share * jax.device_count()
+    budget, heavy = devices.budget_bytes() / cores(), total * item_bytes > 2 * _CACHE_BYTES
+    share = -(-total // cores()) if heavy else total
+    unit = _power_of_two(share / 4 if heavy else 2 * share - 1)
+    size = min(_power_of_two(min(_CHUNK_BYTES, budget) / item_bytes), -(-share // unit) * unit, 8192)
+    return size, math.gcd(size, _power_of_two(min(_CACHE_BYTES, budget) / item_bytes))
 
 
 def map_chunks(

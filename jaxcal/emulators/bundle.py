@@ -1,0 +1,67 @@
+"""Several surfaces over the same inputs, evaluated together."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.emulators.surface import Belief, Surface
+from jaxcal.runtime.arrays import Array, stack, take
+
+
+class Bundle(Surface):
+    """`at_theta` and `cross` put the component first; `pointwise` and `predict` put it last."""
+
+    members: Any  # stacked leaf by leaf where their shapes allow, else a tuple
+    size: int = eqx.field(static=True)
+
+    def __init__(self, members: Sequence[Surface]) -> None:
+        forms = {(jax.tree.structure(member), *map(np.shape, jax.tree.leaves(member))) for member in members}
+        self.members = stack(members) if len(forms) == 1 and not members[0].on_host else tuple(members)
+        self.size = len(members)
+
+    def member(self, index: int) -> Surface:
+        return self.members[index] if isinstance(self.members, tuple) else take(self.members, index)
+
+    @property
+    def _any(self) -> Surface:
+        return self.members[0] if isinstance(self.members, tuple) else self.members
+
+    @property
+    def smooth(self) -> bool:
+        return self._any.smooth
+
+    @property
+    def on_host(self) -> bool:
+        return self._any.on_host
+
+    @property
+    def footprint(self) -> float:
+        return self.size * self._any.footprint
+
+    def _each(self, function: Callable[[Surface], Any], axis: int = 0) -> Any:
+        if isinstance(self.members, tuple):
+            return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *map(function, self.members))
+        return jax.vmap(function, out_axes=axis)(self.members)
+
+    def pointwise(self, points: Float[Array, "n D"]) -> Belief:
+        return self._each(lambda member: member.pointwise(points), axis=1)
+
+    def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> Belief:
+        return self._each(lambda member: member.at_theta(x, theta, joint))
+
+    def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "k n m"]:
+        return self._each(lambda member: member.cross(a, b, theta))
+
+    def predict(self, points: Float[np.ndarray, "n D"]) -> Belief:
+        if not self.on_host:
+            return super().predict(points)
+        return side_by_side([member.predict(points) for member in self.members])
+
+
+def side_by_side(beliefs: Sequence[Belief]) -> Belief:
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *beliefs)

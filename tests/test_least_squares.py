@@ -1,0 +1,172 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxcal as jc
+from examples import nist
+from tests import cases, oracle
+
+RNG = np.random.default_rng(0)
+S = np.linspace(0.1, 2, 15)
+SD = 0.02 * (1 + S)
+FIELD = jc.Field({"s": S}, 2 * np.exp(-1.3 * S) + RNG.normal(0, SD))
+START = {"a": 1.0, "b": 1.0}
+
+
+def decay(x, theta):
+    return theta["a"] * jnp.exp(-theta["b"] * x["s"])
+
+
+def scipy_fit(**options):
+    return scipy.optimize.curve_fit(
+        lambda s, a, b: a * np.exp(-b * s), S, FIELD.y, [1, 1], xtol=1e-14, ftol=1e-14, **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ({}, {}),
+        ({"weights": 7 / SD**2}, {"sigma": SD}),
+        ({"noise": jc.Noise(sd=SD)}, {"sigma": SD, "absolute_sigma": True}),
+    ],
+)
+def test_estimate_and_covariance_match_scipy(ours, theirs):
+    fit, (best, cov) = jc.least_squares(decay, FIELD, START, **ours), scipy_fit(**theirs)
+    assert fit.converged
+    assert_allclose(list(fit.params.values()), best, rtol=1e-7)
+    assert_allclose(fit.cov, cov, rtol=1e-5)
+    slope = np.exp(-best[1]) * np.array([1, -best[0]])
+    assert_allclose(fit.predict({"s": [1.0]}).variance, slope @ cov @ slope, rtol=1e-5)
+
+
+def test_bounds():
+    with pytest.warns(jc.CalibrationWarning, match="b ended on a bound"):
+        fit = jc.least_squares(decay, FIELD, START, bounds={"b": (None, 1.1)})
+    shape = np.exp(-1.1 * S)
+    assert fit.converged
+    assert_allclose(list(fit.params.values()), [shape @ FIELD.y / (shape @ shape), 1.1], rtol=1e-8)
+
+
+def test_bootstrap_agrees_with_the_linearised_sd():
+    fit = jc.least_squares(decay, FIELD, START, bootstrap=200, key=0)
+    assert_allclose(fit.bootstrap["b"].std(), fit.sd["b"], rtol=4 / np.sqrt(400))
+    assert "bootstrap_sd" in fit.summary()
+
+
+def test_confounded_parameters_are_named():
+    with pytest.warns(jc.CalibrationWarning, match="cannot tell a, c apart"):
+        fit = jc.least_squares(lambda x, t: t["c"] * decay(x, t), FIELD, START | {"c": 3.0})
+    assert fit.sd["a"] == np.inf
+    assert_allclose(fit.sd["b"], np.sqrt(scipy_fit()[1][1, 1]), rtol=1e-5)
+
+
+def test_stopping_early_is_reported():
+    with pytest.warns(jc.CalibrationWarning, match="did not converge"):
+        assert not jc.least_squares(decay, FIELD, START, steps=1).converged
+
+
+def test_through_an_emulator_and_then_a_discrepancy():
+    s = np.linspace(0.02, 0.98, 30)
+    truth = 1.4 * np.sin(3 * s) + 0.6 * (1 + s**2) + 0.1 * np.sin(14 * s)
+    field, start = jc.Field({"s": s}, truth + RNG.normal(0, 0.01, 30)), {"a": 0.5, "b": 0.5}
+    fit = jc.least_squares(cases.wave_emulator(), field, start, discrepancy=jc.Discrepancy(), key=0)
+    exact = np.linalg.lstsq(np.column_stack([np.sin(3 * s), 1 + s**2]), field.y)[0] - [1, 0]
+    assert_allclose(list(fit.params.values()), exact, atol=0.01)
+    assert_allclose(fit.predict().mean, truth, atol=0.03)
+    assert fit.hyperparameters["noise_sd"] < 0.02
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jc.least_squares(decay, jc.Field({"s": [1]}, [1]), START), "2 parameters but only 1"),
+        (lambda: jc.least_squares(lambda x, t: jnp.log(-t["a"]) * x["s"], FIELD, START), "At the start.*NaN"),
+        (lambda: jc.least_squares(decay, FIELD, START, bounds={"a": (2, 3)}), "within its bounds"),
+        (lambda: jc.least_squares(decay, FIELD, START, bootstrap=5), "key must be"),
+        (
+            lambda: jc.gaussian_calibration(jc.Problem(decay, FIELD, cases.WAVE_PRIORS, noise=jc.Noise(1))),
+            "Uniform.*Laplace",
+        ),
+        (lambda: jc.gaussian_calibration(jc.Problem(decay, FIELD, cases.LINE_PRIORS)), "estimates noise_sd"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(jc.InputError, match=message):
+        call()
+
+
+def test_a_hard_certified_problem(data):
+    assert all(row[2] > 6 and row[3] > 4 and row[4] for row in nist.solve("MGH10"))
+
+
+@pytest.mark.slow
+def test_all_certified_problems(data):
+    table = nist.solve_all()
+    right = (table["digits"] >= 6) & ((table["sd_digits"] >= 4) | (table["name"] == "Lanczos1"))
+    print(f"NIST: {right.sum()} of 54; least digits {table['digits'].min():.1f}\n{table[~right]}")
+    assert right.sum() >= 53
+    assert (table["converged"] == right).all()
+
+
+@pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.parametrize("errors", ["rows", "outputs", "all"])
+def test_gaussian_calibration_is_the_closed_form(linear, errors):
+    x, y = np.arange(12.0).reshape(4, 3) ** 0.5, np.sin(np.arange(8.0)).reshape(4, 2)
+    design = np.stack([x, x**2], axis=1).reshape(8, 3)
+    mean, prior, block = np.array([1.0, 0, -1]), 0.5 + np.diag([1.0, 2, 3]), np.array([[0.3, 0.1], [0.1, 0.2]])
+    cov = {"rows": np.diag(np.repeat([1.0, 2, 3, 4], 2)), "outputs": np.kron(np.eye(4), block), "all": 0.1 + np.eye(8)}[
+        errors
+    ]
+    noise = {"rows": jc.Noise(variance=[1, 2, 3, 4]), "outputs": jc.Noise(cov=block), "all": jc.Noise(cov=cov)}[errors]
+    problem = jc.Problem(two_outputs, jc.Field(x, y), {"w": dist.MultivariateNormal(mean, prior)}, noise=noise)
+    fit, gain = (
+        jc.gaussian_calibration(problem, linear=linear),
+        prior @ design.T @ np.linalg.inv(design @ prior @ design.T + cov),
+    )
+    assert_allclose(fit.params["w"], mean + gain @ (y.ravel() - design @ mean), rtol=1e-10)
+    assert_allclose(fit.cov, prior - gain @ design @ prior, rtol=1e-10)
+    assert_allclose(fit.gain, gain, rtol=1e-9, atol=1e-12)
+    assert_allclose(fit.bias({"w": np.ones(3)})["w"], (gain @ design - np.eye(3)) @ (1 - mean), rtol=1e-9)
+
+
+def two_outputs(x, theta):
+    return jnp.stack([x @ theta["w"], x**2 @ theta["w"]], axis=1)
+
+
+def test_a_fixed_discrepancy_joins_the_errors():
+    problem = cases.line_problem(discrepancy=jc.Discrepancy(jc.Matern52(0.3), sd=0.2))
+    s = problem.field.x["s"][:, None]
+    mean, cov, _ = cases.line_posterior(problem, 0.04 * (np.eye(12) + oracle.correlation("Matern52", s, s, 0.3)))
+    fit = jc.gaussian_calibration(problem, linear=True)
+    assert_allclose([list(fit.params.values()), *fit.cov], [mean, *cov], rtol=1e-10)
+
+
+def test_3dvar_matches_openturns_and_the_exact_hessian():
+    ot = pytest.importorskip("openturns")
+    problem = jc.Problem(decay, FIELD, {"a": dist.Normal(1.5, 0.3), "b": dist.Normal(1, 0.2)}, noise=jc.Noise(sd=0.05))
+    model = ot.ParametricFunction(ot.SymbolicFunction(["a", "b", "s"], ["a * exp(-b * s)"]), [0, 1], [1.5, 1])
+    arguments = (
+        model,
+        S[:, None],
+        FIELD.y[:, None],
+        [1.5, 1],
+        ot.CovarianceMatrix(np.diag([0.09, 0.04])),
+        ot.CovarianceMatrix([[0.0025]]),
+    )
+    for linear, peer in (
+        (True, ot.GaussianLinearCalibration(*arguments)),
+        (False, ot.GaussianNonLinearCalibration(*arguments)),
+    ):
+        if not linear:
+            peer.setBootstrapSize(0)
+        peer.run()
+        fit = jc.gaussian_calibration(problem, linear=linear)
+        assert_allclose(list(fit.params.values()), peer.getResult().getParameterMAP(), rtol=1e-5)
+        assert_allclose(fit.cov, np.array(peer.getResult().getParameterPosterior().getCovariance()), rtol=1e-4)
+    hessian = jax.hessian(lambda v: -problem.log_posterior(dict(zip("ab", v))))(np.array(list(fit.params.values())))
+    assert_allclose(jc.gaussian_calibration(problem, hessian="exact").cov, np.linalg.inv(hessian), rtol=1e-8)
