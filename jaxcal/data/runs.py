@@ -1,6 +1,6 @@
 """Simulator runs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -12,10 +12,17 @@ from jaxcal.runtime.arrays import Array, backend, take, traced
 from jaxcal.runtime.errors import InputError
 
 
+class Failure(NamedTuple):
+    run: int  # its row in the plan
+    status: str  # "failed", "timeout", "nan" or "lost"
+    reason: str
+
+
 class Runs(eqx.Module):
     """Outputs `y` of a simulator at inputs `x` and parameters `theta`. Without `theta` it is plain regression data.
 
     `theta` is named columns. `y` is (m,), (m, d) or named columns; curves share one `support`, which is sorted here.
+    `failures` lists the runs of a campaign that gave no output.
     """
 
     x: Columns
@@ -25,8 +32,12 @@ class Runs(eqx.Module):
     x_names: tuple[str, ...] = eqx.field(static=True)
     theta_names: tuple[str, ...] = eqx.field(static=True)
     y_names: tuple[str, ...] | None = eqx.field(static=True)
+    failures: tuple[Failure, ...] = eqx.field(static=True)
 
-    def __init__(self, x: Any = None, theta: Any = None, y: Any = None, support: Any = None) -> None:
+    def __init__(
+        self, x: Any = None, theta: Any = None, y: Any = None, support: Any = None, *, failures: Any = ()
+    ) -> None:
+        self.failures = tuple(Failure(*failure) for failure in failures)
         if theta is not None and not is_named(theta):
             raise InputError('Runs theta must be named columns, such as {"g": values}, to be matched with the priors.')
         self.x, self.x_names = read_columns("Runs x", x)

@@ -54,7 +54,7 @@ class BasisEmulator(Emulator):
     native: Outputs  # on the runs' support
     outputs: Outputs  # where it has been placed
 
-    def _matched(self, field: Field) -> "BasisEmulator":
+    def matched(self, field: Field) -> "BasisEmulator":
         runs, width = self.runs, field.table.shape[1]
         if field.support is not None:
             return self.placed(field)

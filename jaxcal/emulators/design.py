@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxcal.data.columns import group_rows
 from jaxcal.data.runs import Runs
-from jaxcal.runtime.arrays import Array, spread
+from jaxcal.runtime.arrays import Array, spread, take
 
 
 class Design(eqx.Module):
@@ -20,6 +20,7 @@ class Design(eqx.Module):
     split: int = eqx.field(static=True)  # how many columns are x
     # (settings of theta, settings of x) when every pair was run equally often; the points are then in that order.
     product: tuple[int, int] | None = eqx.field(static=True, default=None)
+    known: Float[Array, " m"] | None = None  # the variance of one run at each site, where that is given
 
     @property
     def size(self) -> int:
@@ -37,7 +38,7 @@ class Design(eqx.Module):
 
     def rows(self, index: Int[np.ndarray, " s"]) -> "Design":
         parts = (part[index] for part in (self.points, self.means, self.counts, self.scatter))
-        return Design(*parts, self.names, self.split)  # type: ignore[call-arg, arg-type]
+        return Design(*parts, self.names, self.split, None, take(self.known, index))  # type: ignore[call-arg, arg-type]
 
     def subset(self, size: int, rng: np.random.Generator) -> "Design":
         return self if size >= self.size else self.rows(np.sort(rng.choice(self.size, size, replace=False)))

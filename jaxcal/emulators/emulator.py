@@ -42,6 +42,11 @@ class Emulator(Simulator):
         """As fitted, in the user's units."""
         return self.model.report(self.fitted)
 
+    @property
+    def log_likelihood(self) -> float | None:
+        """The normal log-density of all runs at the fit, for the exact scalar models; else None."""
+        return self.surface.log_likelihood(Layout.of(self.runs).design(self.runs.table[:, 0]))
+
     def predict(self, x: Any = None, theta: Any = None) -> Prediction:
         """At rows of `x` and `theta`; a single value of a parameter serves every row. It also works under `jit`."""
         require(self.dtype)
@@ -80,6 +85,10 @@ class Emulator(Simulator):
     def on_host(self) -> bool:
         return self.surface.on_host
 
+    @property
+    def noisy(self) -> bool:
+        return getattr(self.model, "model", self.model).noisy
+
     def describe(self) -> str:
         return f"{self.model.describe(self.fitted)} on {self.runs.rows:,} runs of {listing(self.runs.input_names)}"
 
@@ -98,9 +107,9 @@ class Emulator(Simulator):
                 raise InputError(f'The prior of "{name}" has shape {given}, but each run gives it shape {shape}.')
         field.require_columns("Field x", "the runs' x", runs.x_names, isinstance(runs.x, dict))
         warn_if_outside(runs, field, priors)
-        return self._matched(field)
+        return self.matched(field)
 
-    def _matched(self, field: Field) -> "Emulator":
+    def matched(self, field: Field) -> "Emulator":
         if field.table.shape[1] != 1:
             raise InputError(
                 f"The field has {field.table.shape[1]} outputs a row, but the runs have one. Emulate the same outputs."

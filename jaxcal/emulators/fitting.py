@@ -11,9 +11,10 @@ from jaxcal.emulators.design import Layout
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.gp import GP
 from jaxcal.emulators.local import LocalGP
+from jaxcal.emulators.noisy import HetGP
 from jaxcal.emulators.surface import Fitted, Model
 from jaxcal.runtime.arrays import traced
-from jaxcal.runtime.errors import InputError, instance
+from jaxcal.runtime.errors import InputError, instance, warn
 from jaxcal.runtime.keys import Key, generator
 from jaxcal.runtime.precision import precision, require
 
@@ -22,7 +23,11 @@ _MOST_EXACT = 2000  # distinct runs
 
 
 def choose_model(runs: Runs, layout: Layout) -> Any:
-    scalar = GP() if len(layout.points) <= _MOST_EXACT else LocalGP()
+    sites, first = len(layout.points), np.unique(layout.site, return_index=True)[1]
+    # A few repeats that differ are rounding or chance duplicates; a stochastic simulator shows more.
+    differing = np.any(np.abs(runs.table - runs.table[first[layout.site]]) > 1e-6 * runs.table.std(axis=0), axis=1)
+    noisy = differing.sum() >= max(5, 0.05 * sites)
+    scalar = LocalGP() if sites > _MOST_EXACT else HetGP() if noisy else GP()
     return Basis(scalar) if runs.table.shape[1] > 1 else scalar
 
 
@@ -42,6 +47,8 @@ def emulate(runs: Runs, model: Model | None = None, *, key: Key, dtype: str = "f
     emulator = restore(runs, chosen, fitted, dtype, layout)
     if model is None:
         _log.info("emulate picked a %s", emulator.describe())
+    elif remark := chosen.remark(fitted):
+        warn(remark)
     return emulator
 
 

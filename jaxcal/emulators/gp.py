@@ -10,7 +10,7 @@ import numpy as np
 from jaxcal.emulators.design import Design
 from jaxcal.emulators.kriging import Kriging
 from jaxcal.emulators.marginal import PREFIX, Marginal
-from jaxcal.emulators.surface import Fitted, ScalarModel, Surface
+from jaxcal.emulators.surface import Fitted, ScalarModel
 from jaxcal.kernels.stationary import Kernel, Matern52
 from jaxcal.parameters.climb import Peak, climb, climb_all
 from jaxcal.parameters.hyper import at_most_one, exponential, log_normal, named_spread, spread_setting
@@ -19,7 +19,7 @@ from jaxcal.parameters.trend import Mean, Trend, mean_setting
 from jaxcal.parameters.unconstrained import Unconstrained, density_and_gradient
 from jaxcal.runtime.arrays import Params, to_host
 from jaxcal.runtime.compile import host_jit
-from jaxcal.runtime.errors import InputError, count, instance, warn
+from jaxcal.runtime.errors import InputError, count, instance, one_of, warn
 
 MOST_RUNS = 8000  # distinct inputs; the factor alone is then 0.5 GB
 _SEARCH_RUNS = 250
@@ -62,10 +62,10 @@ class GPSettings(ScalarModel):
                 "Make more runs."
             )
 
-    def maximise(self, design: Design, rng: np.random.Generator, most: int = _FIT_RUNS) -> Fitted:
+    def maximise(self, design: Design, rng: np.random.Generator, most: int = _FIT_RUNS, plain: bool = False) -> Fitted:
         """The mode of marginal likelihood times prior, over the logarithms of the hyperparameters.
 
-        Many starts are tried on a few runs, and the best is refined on at most `most`.
+        Many starts are tried on a few runs, and the best is refined on at most `most`. `plain` then drops the priors.
         """
         target = Unconstrained.of(self.marginal(design))
         if target.dimension:
@@ -74,6 +74,9 @@ class GPSettings(ScalarModel):
             peak = search(first, rng, self.starts)
             for refined in later:
                 peak = climb(lambda z, refined=refined: density_and_gradient(z, refined), peak.position, 100, 1e-6)  # type: ignore[misc]
+            if plain:
+                last = [first, *later][-1]
+                peak = climb(lambda z: _profile_and_gradient(z, last), peak.position)
             params = target.space.params(checked_peak(peak))
         values = target.model.process.hyper.resolve(params if target.dimension else {})
         return {name.removeprefix(PREFIX): np.asarray(value, dtype=float) for name, value in values.items()}
@@ -129,6 +132,7 @@ def require_exact_size(name: str, design: Design) -> None:
         )
 
 
+_profile_and_gradient = host_jit(jax.value_and_grad(lambda z, target: target.model.profile(target.constrain(z))))
 conditioned = host_jit(krige)
 
 
@@ -137,8 +141,11 @@ class GP(GPSettings):
 
     `sd` (or `variance`), `nugget_sd` and the kernel's settings are each a number, a prior or left out. `mean` is "zero",
     "constant", "linear", a known level, or a function from the (n, inputs) matrix to an (n, terms) basis; coefficients
-    are integrated out. The nugget is on the runs only.
+    are integrated out. The nugget is on the runs only. `objective="likelihood"` is plain maximum likelihood, as in laGP
+    and hetGP, which is less safe with few runs.
     """
+
+    objective: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -149,7 +156,9 @@ class GP(GPSettings):
         *,
         variance: Any = None,
         starts: int = 6,
+        objective: str = "posterior",
     ) -> None:
+        self.objective = one_of("objective", objective, ("posterior", "likelihood"))
         self.configure(kernel, sd, nugget_sd, mean, variance, starts)
 
     def check(self, design: Design) -> None:
@@ -157,7 +166,7 @@ class GP(GPSettings):
         require_exact_size("GP", design)
 
     def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
-        return self.maximise(design, rng)
+        return self.maximise(design, rng, plain=self.objective == "likelihood")
 
-    def surface(self, design: Design, fitted: Fitted) -> Surface:
+    def surface(self, design: Design, fitted: Fitted) -> Kriging:
         return factored(conditioned(self.marginal(design), prefixed(fitted)))

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.emulators.design import Design
+from jaxcal.emulators.marginal import scatter_log_density
 from jaxcal.emulators.surface import Belief, Surface, with_theta
-from jaxcal.linalg.dense import add_diagonal, inverse_factor
+from jaxcal.linalg.dense import LOG_2PI, add_diagonal, inverse_factor
 from jaxcal.linalg.factored import Factored
 from jaxcal.linalg.lapack import cholesky, solve_lower
 from jaxcal.parameters.process import Covariance
@@ -72,6 +73,12 @@ class Kriging(Surface):
     def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
         (_, left, left_gap), (_, right, right_gap) = self.parts_at(a, theta), self.parts_at(b, theta)
         return self.covariance.over_x(a, b) - left @ right.T + left_gap @ right_gap.T
+
+    def log_likelihood(self, design: Design) -> float:
+        residual = design.means - self.trend.offset - self.trend.basis(design.points) @ self.coefficients
+        determinant = 2 * sum(np.log(np.diagonal(block)).sum() for block in self.factor.diagonal)
+        sites = -0.5 * (residual @ self.weights + determinant + design.size * LOG_2PI)
+        return float(sites + scatter_log_density(design, self.noise))
 
     def leave_one_out(self, design: Design, sites: np.ndarray) -> Belief:
         return take(to_host(_leave_one_out(self, design)), sites)

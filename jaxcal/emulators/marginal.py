@@ -14,7 +14,7 @@ from jaxcal.linalg.kronecker import kronecker_forms
 from jaxcal.parameters.priors import Prior
 from jaxcal.parameters.process import Covariance, Process
 from jaxcal.parameters.trend import Trend
-from jaxcal.runtime.arrays import Array, Params
+from jaxcal.runtime.arrays import Array, Params, backend
 from jaxcal.runtime.precision import jitter
 
 PREFIX = "emulator_"
@@ -22,8 +22,8 @@ PREFIX = "emulator_"
 
 def scatter_log_density(design: Design, noise: Any) -> Float[jax.Array, ""]:
     """Of the replicates about their means, given the variance of one run."""
-    counts = design.counts
-    return -0.5 * jnp.sum((counts - 1) * (LOG_2PI + jnp.log(noise)) + design.scatter / noise + jnp.log(counts))
+    counts, xp = design.counts, backend(design, noise)
+    return -0.5 * xp.sum((counts - 1) * (LOG_2PI + xp.log(noise)) + design.scatter / noise + xp.log(counts))
 
 
 class Marginal(eqx.Module):
@@ -38,7 +38,9 @@ class Marginal(eqx.Module):
     def settings(self, params: Params) -> tuple[Covariance, Float[jax.Array, ""]]:
         """The covariance, and the nugget's variance held above what rounding allows."""
         covariance = self.process.covariance(params)
-        nugget = self.process.hyper.variance(params, f"{PREFIX}nugget_")
+        nugget = (
+            self.process.hyper.variance(params, f"{PREFIX}nugget_") if self.design.known is None else self.design.known
+        )
         return covariance, jnp.maximum(nugget, jitter(self.design.size) * covariance.variance)
 
     def forms(self, covariance: Covariance, noise: Array, extra: Array | None = None) -> tuple[jax.Array, jax.Array]:
@@ -60,6 +62,14 @@ class Marginal(eqx.Module):
     def score(self, params: Params) -> Float[jax.Array, ""]:
         covariance, nugget = self.settings(params)
         return self.log_density(*self.forms(covariance, nugget), nugget)
+
+    def profile(self, params: Params) -> Float[jax.Array, ""]:
+        """The plain log-likelihood, with the trend at its best rather than integrated out."""
+        covariance, nugget = self.settings(params)
+        determinant, forms = self.forms(covariance, nugget)
+        if self.trend.terms:
+            forms = forms[:1, :1] - dense_forms(forms[1:, 1:], forms[:1, 1:])[1]
+        return integrated_log_density(determinant, forms, self.design.size) + scatter_log_density(self.design, nugget)
 
     def joint(self, params: Params, x: Float[Array, "n q"], theta: Float[Array, " p"]) -> tuple[jax.Array, Belief]:
         """The runs' log-likelihood and the simulator at (x, theta) given the runs, from one factorisation."""

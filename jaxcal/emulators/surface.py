@@ -1,6 +1,6 @@
 """The seam for a new emulator: a `ScalarModel` estimates hyperparameters, and from them builds a `Surface`."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -56,6 +56,10 @@ class Surface(eqx.Module):
         """`pointwise` from the host, in bounded memory."""
         return map_chunks(_one_point, self, points, 8 * self.footprint)
 
+    def log_likelihood(self, design: Design) -> float | None:
+        """Of all runs, with the trend at its estimate; None unless it is one Gaussian."""
+        return None
+
     def leave_one_out(self, design: Design, sites: np.ndarray) -> Belief:
         """At these sites of the design that it was built on, each without its own runs."""
         raise NotImplementedError
@@ -67,6 +71,12 @@ def _one_point(surface: Surface, point: Float[Array, " D"]) -> Belief:
 
 class Model(eqx.Module):
     """A choice of emulator. It holds settings only; `emulate` fits it."""
+
+    noisy: ClassVar[bool] = False  # whether it is for stochastic simulators
+
+    def remark(self, fitted: Fitted) -> str | None:
+        """Anything about the fit that the user did not ask for."""
+        return None
 
 
 class ScalarModel(Model):

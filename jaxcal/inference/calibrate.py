@@ -2,6 +2,7 @@
 
 import jax
 
+from jaxcal.inference.abc import ABC
 from jaxcal.inference.chees import ChEES
 from jaxcal.inference.cut import sample_cut
 from jaxcal.inference.method import Job, Method, require_problem
@@ -9,8 +10,10 @@ from jaxcal.inference.metropolis import Gibbs, Metropolis
 from jaxcal.inference.nuts import NUTS
 from jaxcal.model.problem import Problem
 from jaxcal.model.residual_svd import ResidualSVD
-from jaxcal.results.posterior import Posterior, Record
+from jaxcal.results.importance import resampled
+from jaxcal.results.posterior import Population, Posterior, Record
 from jaxcal.runtime import devices
+from jaxcal.runtime.arrays import take
 from jaxcal.runtime.errors import InputError, instance, warn
 from jaxcal.runtime.keys import Key, generator, key_words
 from jaxcal.runtime.precision import precision, require
@@ -18,6 +21,8 @@ from jaxcal.runtime.threads import on_cpu
 
 
 def choose_method(problem: Problem) -> Method:
+    if problem.simulator.stochastic:
+        return ABC(budget=1_000_000 if problem.simulator.traceable else 100_000)
     if not problem.smooth:
         return Gibbs() if problem.nuisance else Metropolis()
     if not devices.threaded():
@@ -42,9 +47,14 @@ def calibrate(problem: Problem, method: Method | None = None, *, key: Key, progr
         cut = problem.coupling == "cut" and problem.marginal is not None and problem.marginal.free
         sampled, imputed = sample_cut(method, target, job) if cut else (method.sample(target, job), {})
         params = target.space.params(sampled.positions) | imputed
-        names = tuple(params)
+        names, population = tuple(params), None
+        if sampled.weights is not None:
+            population = Population(take(params, 0), sampled.weights)
+            params = take(params, (slice(None), job.rng.permutation(resampled(sampled.weights, job.rng))))
         record = Record(repr(method), tuple(map(int, key_words(key))), sampled.notes)
-        posterior = Posterior(problem, tuple(params[n] for n in names), sampled.stats, sampled.figures, names, record)
+        posterior = Posterior(
+            problem, tuple(params[n] for n in names), sampled.stats, sampled.figures, names, record, population
+        )
         for message in posterior.sampling_problems():
             warn(message)
     return posterior

@@ -36,5 +36,5 @@ def draw_noise_variance(
     prior = problem.free["noise_variance"]
     shape, rate = prior.concentration + seen.sum() / 2, prior.rate + jnp.sum(residual**2) / 2
     index = space.indices(["noise_variance"])[0]
-    drawn = (jax.random.loggamma(keys[1], shape) - jnp.log(rate) - space.centre[index]) / space.scale[index]
+    drawn = (jnp.log(rate) - jax.random.loggamma(keys[1], shape) - space.centre[index]) / space.scale[index]
     return position.at[index].set(drawn)

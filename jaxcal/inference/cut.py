@@ -33,7 +33,7 @@ def sample_cut(method: Method, target: Unconstrained, job: Job) -> tuple[Sampled
     if isinstance(method, MarkovMethod):
         sampled = method.sample(target, dataclasses.replace(job, imputed=given))
     else:
-        parts = [method.sample(given(i), Job(job.rng)) for i in range(_RERUNS)]
+        parts = [method.sample(given(i), Job(job.rng)) for i in range(_RERUNS)]  # ABC refuses, so none is weighted
         kept = [p.positions[:, i::_RERUNS] for i, p in enumerate(parts)]
         which = np.concatenate([np.full(part.shape[:2], i) for i, part in enumerate(kept)], axis=1)
         notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))[:1]

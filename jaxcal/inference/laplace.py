@@ -12,7 +12,7 @@ from jaxcal.inference.method import Job, Method, Sampled
 from jaxcal.inference.starts import best_starts, log_densities
 from jaxcal.parameters.climb import climb_all, curvature
 from jaxcal.parameters.unconstrained import Unconstrained, density_and_gradient
-from jaxcal.results.importance import PARETO_LIMIT, smoothed_weights
+from jaxcal.results.importance import PARETO_LIMIT, resampled, smoothed_weights
 from jaxcal.runtime.errors import count
 
 _CHAINS = 4
@@ -52,8 +52,7 @@ class Laplace(Method):
         if self.correct:
             first = _Weighted(target, peak.position, root, self.draws, rng, _DEGREES)
             weighted = _Weighted(target, *first.matched(), _PROPOSALS_PER_DRAW * self.draws, rng, _DEGREES)
-            marks = (rng.random() + np.arange(self.draws)) / self.draws
-            index = np.minimum(np.searchsorted(np.cumsum(weighted.weights), marks), len(weighted.weights) - 1)
+            index = resampled(weighted.weights, rng, self.draws)
         else:
             weighted, index = _Weighted(target, peak.position, root, self.draws, rng, np.inf), np.arange(self.draws)
         if not weighted.pareto_k < PARETO_LIMIT or weighted.size < 0.02 * len(weighted.weights):

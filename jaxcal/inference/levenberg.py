@@ -79,10 +79,8 @@ class Solution:
     def stationary(self) -> bool:
         """Bates and Watts's (1981) relative offset: the step left is tiny beside the parameters' own uncertainty."""
         scatter = np.sqrt(self.squares / len(self.residual))
-        return (
-            self.finite
-            and self.offset <= max(1e-5, 100 * np.sqrt(self.noise) * (self.noise > 1e-10)) * scatter + self.floor
-        )
+        tolerance = 1e-5 if self.noise < 1e-10 else 0.01  # differences and 32-bit numbers are coarser
+        return self.finite and bool(self.offset <= tolerance * scatter + self.floor)
 
     @property
     def sound(self) -> bool:

@@ -19,6 +19,7 @@ class Sampled:
     stats: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     figures: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    weights: Float[np.ndarray, " draw"] | None = None  # of a single chain of weighted particles
 
 
 @dataclasses.dataclass(frozen=True)

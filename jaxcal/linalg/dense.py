@@ -74,6 +74,21 @@ def _dense_forms_jvp(primals: Any, tangents: Any) -> Any:
     return (determinant, whitened @ whitened.T), (jnp.sum(gram_of_lower(inverse) * d_matrix), d_forms)
 
 
+@jax.custom_jvp
+def dense_solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> tuple[Float[jax.Array, ""], jax.Array]:
+    """log |K| and K^-1 b."""
+    lower = cholesky(matrix)
+    return log_det(lower), solve_lower(lower, solve_lower(lower, vector), transpose=True)
+
+
+@dense_solve.defjvp
+def _dense_solve_jvp(primals: Any, tangents: Any) -> Any:
+    determinant, factor = inverse_factor(primals[0])
+    inverse = gram_of_lower(factor)
+    solved = inverse @ primals[1]
+    return (determinant, solved), (jnp.sum(inverse * tangents[0]), inverse @ (tangents[1] - tangents[0] @ solved))
+
+
 def integrated_log_density(
     determinant: Float[Array, ""], forms: Float[Array, "p+1 p+1"], size: Any
 ) -> Float[jax.Array, ""]:

@@ -14,6 +14,7 @@ from jaxcal.kernels.stationary import Kernel, Matern52
 from jaxcal.linalg.gaussian import Latent
 from jaxcal.model.output_basis import OutputBasis, basis_setting
 from jaxcal.model.scales import by_output_setting, in_output_order, output_scale, outputs_are_separate
+from jaxcal.model.varying import Varying
 from jaxcal.parameters.hyper import Named, at_most_one, exponential, named_spread
 from jaxcal.parameters.priors import Prior, is_prior
 from jaxcal.parameters.process import Process
@@ -31,6 +32,7 @@ class Discrepancy(eqx.Module):
     `sd` (or `variance`) and the kernel's settings are each a number, a prior or left out. `mean` is as for `GP`.
     Separate outputs each get their own GP and `sd`. A curve gets one on each term of `basis`: a number of smooth
     terms, a (points, terms) matrix, or a function from support points to such a matrix.
+    With `varying`, the sd is multiplied by an unknown smooth function of x.
     """
 
     kernel: Kernel
@@ -39,6 +41,7 @@ class Discrepancy(eqx.Module):
     basis_matrix: Any
     basis_rule: Any = eqx.field(static=True)
     mean: Mean = eqx.field(static=True)
+    varying: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -48,7 +51,9 @@ class Discrepancy(eqx.Module):
         *,
         variance: Any = None,
         basis: Any = None,
+        varying: bool = False,
     ) -> None:
+        self.varying = bool(varying)
         self.kernel = Matern52() if kernel is None else kernel
         instance("Discrepancy kernel", self.kernel, Kernel, "a kernel such as jc.Matern52()")
         at_most_one("Discrepancy", sd=sd, variance=variance)
@@ -68,6 +73,7 @@ class BoundDiscrepancy(eqx.Module):
     process: Process  # of unit variance
     trend: Trend
     shapes: OutputBasis | None
+    varying: Varying | None
     terms: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
 
@@ -93,10 +99,14 @@ class BoundDiscrepancy(eqx.Module):
         x, unit = field.site_matrix(), {f"{PREFIX}variance": np.ones(())}
         self.process = Process(PREFIX, discrepancy.kernel, unit, field.x_names, x, len(field.x_names), 0.75)
         self.trend = Trend(discrepancy.mean, x)
+        self.varying = Varying(f"{PREFIX}shape", field) if discrepancy.varying else None
 
     @property
     def free(self) -> dict[str, Prior]:
-        return self.size.free | self.process.hyper.free
+        return self.size.free | self.process.hyper.free | (self.varying.free if self.varying else {})
+
+    def _factor(self, params: Params, at: Inputs) -> Float[Array, " u"]:
+        return self.varying.factor(params, at) if self.varying else jnp.ones(at.sites)
 
     def _variances(self, params: Params) -> Float[jax.Array, " k"]:
         return jnp.broadcast_to(self.size.variance(params, PREFIX), (self.terms,))
@@ -104,10 +114,12 @@ class BoundDiscrepancy(eqx.Module):
     def cross(self, params: Params, a: Inputs, b: Inputs) -> Float[jax.Array, "k ua ub"]:
         names = self.process.columns
         correlation = self.process.covariance(params).over_x(a.site_matrix(names), b.site_matrix(names))
+        if self.varying:
+            correlation *= jnp.outer(self._factor(params, a), self._factor(params, b))
         return self._variances(params)[:, None, None] * correlation[None]
 
     def latent(self, params: Params, at: Inputs, joint: bool = True) -> Latent:
-        cov = self.cross(params, at, at) if joint else jnp.tile(self._variances(params)[:, None], (1, at.sites))
+        cov = self.cross(params, at, at) if joint else jnp.outer(self._variances(params), self._factor(params, at) ** 2)
         return Latent(cov, None if self.shapes is None else self.shapes(at, self.width))
 
     def trend_basis(self, at: Inputs) -> Float[Array, "u p"] | None:

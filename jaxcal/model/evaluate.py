@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.linalg.gaussian import Gaussian
+from jaxcal.model.noise import Noise
 from jaxcal.model.problem import Problem
 from jaxcal.parameters.unconstrained import nan_as_impossible
 from jaxcal.runtime.arrays import Params, take, to_host
@@ -69,6 +71,19 @@ def gaussian_at(problem: Problem, params: Params, mean: bool = True) -> Gaussian
     if not mean and not isinstance(problem.simulator, Emulator):
         return to_host(_gaussian(problem, params, Moments(np.zeros(problem.field.table.shape))))
     return to_host(_gaussian(problem, params, take(host_moments(problem, take(params, None)), 0)))
+
+
+def synthetic(problem: Problem, params: Params, moments: Moments | None, key: jax.Array) -> jax.Array:
+    """Data drawn from the model, shaped like the field's y."""
+    theta, keys, shape = problem.theta.resolve(params), jax.random.split(key), problem.field.y.shape
+    if moments is None:
+        random = problem.simulator.stochastic
+        moments = Moments(problem.simulator.draw(problem.field, theta, keys[0])) if random else problem.moments(params)
+    if problem.observation:
+        return problem.observation.sample(moments.mean, theta, keys[1]).reshape(shape)
+    if isinstance(problem.noise, Noise) or problem.nuisance or problem.kind != "M1":
+        return problem.gaussian(params, moments).sample(keys[1]).reshape(shape)
+    return jnp.reshape(moments.mean, shape)  # without even a token noise, so that counts stay whole
 
 
 def check_possible(values: np.ndarray, where: str = "draws from the prior", refuse: bool = True) -> None:

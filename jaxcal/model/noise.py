@@ -12,6 +12,7 @@ from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.data.outputs import is_curve_list, pad
 from jaxcal.model.scales import by_output_setting, in_output_order, output_scale, outputs_are_separate
+from jaxcal.model.varying import Varying
 from jaxcal.parameters.hyper import Named, at_most_one, exponential, named_spread
 from jaxcal.parameters.priors import Prior, is_prior
 from jaxcal.runtime.arrays import Array, Params, floats, traced
@@ -47,14 +48,20 @@ class Noise(eqx.Module):
     `sd` and `variance` are a prior, one number, or numbers for each row, each output (also by name) or each value.
     `per` is "all", "experiment" or "output": it gives each its own unknown, and says what a vector runs over.
     `cov` is over the rows of scalar output; for vector output, over one row's outputs or over all values, row by row.
+    With `varying`, the sd is multiplied by an unknown smooth function of x.
     """
 
     sd: Any
     variance: Any
     cov: Any
     per: str | None = eqx.field(static=True)
+    varying: bool = eqx.field(static=True)
 
-    def __init__(self, sd: Any = None, variance: Any = None, cov: Any = None, *, per: str | None = None) -> None:
+    def __init__(
+        self, sd: Any = None, variance: Any = None, cov: Any = None, *, per: str | None = None, varying: bool = False
+    ) -> None:
+        self.varying = bool(varying)
+        at_most_one("Noise", cov=cov, varying=varying or None)
         at_most_one("Noise", sd=sd, variance=variance, cov=cov)
         sd, variance = (pad("Noise", v, None)[0] if is_curve_list(v) else v for v in (sd, variance))
         self.sd, self.variance = by_output_setting("Noise sd", sd), by_output_setting("Noise variance", variance)
@@ -68,11 +75,12 @@ class BoundNoise(eqx.Module):
 
     hyper: Named
     cov: Any
+    varying: Varying | None
     shape: tuple[int, int] = eqx.field(static=True)  # of the variance, broadcastable to (n, d)
 
     def __init__(self, noise: Noise, field: Field, simulator: Simulator) -> None:
         n, d = field.table.shape
-        self.cov = noise.cov
+        self.cov, self.varying = noise.cov, Varying("noise_shape", field) if noise.varying else None
         if noise.cov is not None:
             if len(noise.cov) not in ((n,) if d == 1 else (d, n * d)):
                 sizes = f"{n} rows" if d == 1 else f"{d} outputs, or all {n * d} values"
@@ -95,22 +103,24 @@ class BoundNoise(eqx.Module):
 
     @property
     def free(self) -> dict[str, Prior]:
-        return self.hyper.free
+        return self.hyper.free | (self.varying.free if self.varying else {})
 
     def variance(self, params: Params, at: Inputs) -> Float[jax.Array, "#n #d"]:
         """The independent part, at the field's rows."""
         if self.cov is not None:
             return jnp.zeros((1, 1))
-        return self.hyper.variance(params, "noise_").reshape(self.shape)
+        return self._varied(self.hyper.variance(params, "noise_").reshape(self.shape), params, at)
+
+    def _varied(self, variance: jax.Array, params: Params, at: Inputs) -> jax.Array:
+        return variance * at.to_rows(self.varying.factor(params, at))[:, None] ** 2 if self.varying else variance
 
     def predictive_variance(self, params: Params, field: Field, at: Inputs | None, width: int) -> jax.Array:
         """At the field's rows (None), or at new ones, which get the mean of what differs between rows or points."""
         if self.cov is not None:
             variance = jnp.diagonal(self.cov).reshape(-1, field.table.shape[1])
         else:
-            variance = self.variance(params, field if at is None else at)
-        if at is not None and (self.cov is not None or self.shape[0] > 1):
-            variance = variance.mean(axis=0, keepdims=True)
+            variance = self.hyper.variance(params, "noise_").reshape(self.shape)
+        variance = self._varied(variance if at is None else variance.mean(axis=0, keepdims=True), params, at or field)
         return variance if variance.shape[1] in (1, width) else variance.mean(axis=1, keepdims=True)
 
 

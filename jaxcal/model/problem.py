@@ -11,7 +11,6 @@ import numpy as np
 import numpyro
 from jaxtyping import Float
 
-from jaxcal.data.columns import require_finite
 from jaxcal.data.field import Field
 from jaxcal.emulators.basis import BasisEmulator
 from jaxcal.emulators.design import Layout
@@ -24,7 +23,7 @@ from jaxcal.model.noise import BoundNoise, Noise
 from jaxcal.model.observation import Observation
 from jaxcal.model.residual_svd import ResidualSVD
 from jaxcal.parameters import priors as prior_tools
-from jaxcal.parameters.hyper import Named
+from jaxcal.parameters.hyper import Named, read_priors, spread_setting
 from jaxcal.parameters.priors import Prior, is_prior
 from jaxcal.parameters.unconstrained import Unconstrained, nan_as_impossible
 from jaxcal.runtime.arrays import Params, floats, spread
@@ -42,7 +41,11 @@ class Problem(eqx.Module):
     `simulator` is a JAX function f(x, theta) or an emulator. `priors` maps each parameter's name to a NumPyro
     distribution, or to a number that fixes it. `coupling` says what becomes of an emulator's hyperparameters:
     "modular" keeps them at their fit, "full" samples them from the joint likelihood of field and runs, and "cut" from
-    the runs alone. `noise` is a `Noise`, or a function from (prediction, params) to a NumPyro distribution of y.
+    the runs alone. `noise` is a `Noise`, or a function from (prediction, params) to a NumPyro distribution of y,
+    or "none".
+
+    For an emulator of a stochastic simulator, `reality` is its "mean" or one "draw" of it. `inflate`, a number or a
+    prior, takes reality as a draw with that many times the variance, in place of a discrepancy.
     """
 
     simulator: Simulator
@@ -54,7 +57,9 @@ class Problem(eqx.Module):
     error: BoundNoise | None
     observation: Observation | None  # in place of Gaussian error
     marginal: Marginal | None  # the runs' likelihood, unless the emulator stays at its fit
+    inflation: Named
     coupling: str = eqx.field(static=True)
+    reality: str = eqx.field(static=True)
     dtype: str = eqx.field(static=True)
 
     def __init__(
@@ -66,6 +71,8 @@ class Problem(eqx.Module):
         discrepancy: Any = None,
         noise: Any = None,
         coupling: str = "modular",
+        reality: str = "mean",
+        inflate: Any = None,
         dtype: str = "float64",
     ) -> None:
         self.dtype, self.coupling = require(dtype), one_of("coupling", coupling, ("modular", "full", "cut"))
@@ -74,6 +81,18 @@ class Problem(eqx.Module):
         self.simulator = as_simulator(simulator).bind(field, self.theta.all)
         self.marginal = None if coupling == "modular" else _runs_likelihood(self.simulator, coupling)
         self.discrepancy, self.bias = discrepancy, _bind_discrepancy(discrepancy, field, self.simulator)
+        self.reality = one_of("reality", reality, ("mean", "draw"))
+        self.inflation = Named({} if inflate is None else {"inflation": spread_setting("inflate", inflate)})
+        if (
+            self.adds_run_variance
+            and not isinstance(self.simulator, Emulator)
+            and (inflate is not None or not self.simulator.stochastic)
+        ):
+            raise InputError(
+                'reality="draw" and inflate need the variance of one run. Emulate the simulator with jc.HetGP().'
+            )
+        if isinstance(noise, str):
+            one_of("noise, if not a jc.Noise or a function,", noise, ("none",))
         if callable(noise) and not isinstance(noise, type) and not is_prior(noise):
             if self.kind != "M1":
                 raise InputError(
@@ -81,13 +100,13 @@ class Problem(eqx.Module):
                 )
             self.noise, self.error, self.observation = None, None, Observation(noise, field, self.priors)
         else:
-            instance("noise", Noise() if noise is None else noise, Noise, "such as jc.Noise(sd=0.1), or a function")
+            instance("noise", noise, (Noise, str, type(None)), "such as jc.Noise(sd=0.1), or a function")
             # ResidualSVD estimates the noise itself, and a stochastic simulator brings its own.
-            supplied = isinstance(discrepancy, ResidualSVD) or self.simulator.stochastic
-            default = Noise(sd=1e-10 * spread(field.y)) if supplied else Noise()
-            self.noise, self.error, self.observation = noise, BoundNoise(noise or default, field, self.simulator), None
+            supplied = isinstance(discrepancy, ResidualSVD) or self.simulator.stochastic or noise == "none"
+            given = noise if isinstance(noise, Noise) else Noise(sd=1e-10 * spread(field.y)) if supplied else Noise()
+            self.noise, self.error, self.observation = noise, BoundNoise(given, field, self.simulator), None
         for name in self.theta.all.keys() & (self.nuisance | (self.marginal.free if self.marginal else {})).keys():
-            owner = {"n": "Noise", "d": "Discrepancy", "e": "GP"}[name[0]]
+            owner = {"n": "Noise", "d": "Discrepancy", "e": "GP", "i": "Problem(inflate=)"}[name[0]]
             raise InputError(f'"{name}" is the name of a hyperparameter. Rename it, or give that prior to jc.{owner}.')
 
     @property
@@ -141,7 +160,19 @@ class Problem(eqx.Module):
     @property
     def nuisance(self) -> dict[str, Prior]:
         """The free parameters that do not change the simulator's moments."""
-        return (self.error.free if self.error else {}) | (self.bias.free if self.bias else {})
+        return (self.error.free if self.error else {}) | (self.bias.free if self.bias else {}) | self.inflation.free
+
+    @property
+    def adds_run_variance(self) -> bool:
+        return self.reality == "draw" or bool(self.inflation.names)
+
+    def run_variance(self, params: Params, moments: Moments) -> Any:
+        """What the simulator's own randomness adds to reality."""
+        return (
+            self.inflation.resolve(params).get("inflation", 1.0) * moments.run_variance
+            if self.adds_run_variance
+            else 0.0
+        )
 
     @property
     def smooth(self) -> bool:
@@ -149,7 +180,9 @@ class Problem(eqx.Module):
 
     @property
     def noise_alone_is_independent(self) -> bool:
-        return not isinstance(self.simulator, BasisEmulator)
+        return not (
+            isinstance(self.simulator, BasisEmulator) or self.adds_run_variance or (self.error and self.error.varying)
+        )
 
     @property
     def guesses(self) -> Params:
@@ -179,7 +212,7 @@ class Problem(eqx.Module):
     def gaussian(self, params: Params, moments: Moments, joint: bool = True) -> Gaussian:
         """The distribution of the field data, given the simulator's moments."""
         assert self.error is not None
-        variance = moments.variance + self.error.variance(params, self.field)
+        variance = moments.variance + self.run_variance(params, moments) + self.error.variance(params, self.field)
         result = Gaussian(moments.mean, variance, moments.latents, self.field.site, self.error.cov)
         if isinstance(self.discrepancy, ResidualSVD):
             return self.discrepancy.gaussian(result, self.field, self.noise is None)
@@ -232,19 +265,6 @@ def _log_prior(free: dict[str, Prior], params: Params) -> jax.Array:
     return sum((prior_tools.log_density(prior, params[name]) for name, prior in free.items()), jnp.zeros(()))
 
 
-def read_priors(priors: Any) -> Named:
-    instance("priors", priors, Mapping, 'a dict such as {"g": dist.Uniform(6, 14)}')
-    settings = {}
-    for name, value in priors.items():
-        instance("Each name in priors", name, str, "a string")
-        if is_prior(value) or hasattr(value, "rvs") or isinstance(value, tuple | str | None):
-            settings[name] = prior_tools.checked(f'"{name}"', value)
-        else:
-            settings[name] = floats(f'The fixed value of "{name}"', value)
-            require_finite(f'The fixed value of "{name}"', settings[name])
-    return Named(settings)
-
-
 def as_simulator(simulator: Any) -> Simulator:
     if isinstance(simulator, Simulator):
         return simulator
@@ -257,6 +277,10 @@ def as_simulator(simulator: Any) -> Simulator:
 
 
 def _bind_discrepancy(discrepancy: Any, field: Field, simulator: Simulator) -> BoundDiscrepancy | None:
+    if discrepancy is not None and simulator.stochastic:
+        raise InputError(
+            "A stochastic simulator takes no discrepancy. Use jc.ABC(model_error=), or emulate it with jc.HetGP()."
+        )
     if isinstance(discrepancy, ResidualSVD):
         discrepancy.check(field)
     elif discrepancy is not None:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxcal.data.columns import require_finite
 from jaxcal.parameters.priors import Prior, checked, is_prior
 from jaxcal.runtime.arrays import Params, backend, floats, traced
-from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.errors import InputError, instance
 
 
 class Named(eqx.Module):
@@ -76,3 +77,16 @@ def log_normal(median: Any, log_sd: float) -> Prior:
 
 def exponential(mean: Any) -> Prior:
     return dist.Exponential(backend(mean).asarray(1 / mean), validate_args=False)
+
+
+def read_priors(priors: Any) -> Named:
+    instance("priors", priors, Mapping, 'a dict such as {"g": dist.Uniform(6, 14)}')
+    settings = {}
+    for name, value in priors.items():
+        instance("Each name in priors", name, str, "a string")
+        if is_prior(value) or hasattr(value, "rvs") or isinstance(value, tuple | str | None):
+            settings[name] = checked(f'"{name}"', value)
+        else:
+            settings[name] = floats(f'The fixed value of "{name}"', value)
+            require_finite(f'The fixed value of "{name}"', settings[name])
+    return Named(settings)

@@ -87,6 +87,8 @@ def _conditioned(problem: Problem, ask: Request, params: Params, known: Any, joi
     keep = ask.of != "discrepancy"
     wanted = [keep] * sum(map(len, crosses))
     prior = Gaussian(keep * new.mean, keep * jnp.asarray(new.variance), new.latents, at.site)
+    if ask.of in ("reality", "observation"):
+        prior = prior.plus(variance=problem.run_variance(params, new))
     trend = None
     if bias is not None:
         crosses.append(bias.cross(params, at, field))
@@ -153,15 +155,21 @@ def _over_draws(function: Any, problem: Problem, ask: Request, params: Params, w
         problem.bias.shapes.require_defined(at, field)
     with precision(require(problem.dtype)):
         known = None
-        if problem.simulator.on_host:
+        if problem.simulator.stochastic:  # one run for each set of parameters
+            size, rng = batch_size(params), np.random.default_rng(0 if words is None else words.ravel())
+            known = (
+                Moments(
+                    problem.simulator.draw_many(at, thetas_of(problem, params), size, rng), (), *np.zeros((2, size))
+                ),
+            ) * 2
+        elif problem.simulator.on_host:
             old = new = host_moments(problem, params)
             if not ask.at_field:
                 new = problem.simulator.placed(at).host_moments(at, thetas_of(problem, params), batch_size(params))
             known = to_host((old, new))
         extra = 12 * at.rows * _width(problem, ask) + 4 * at.sites * (field.sites + (words is not None) * at.sites)
-        size = problem.item_bytes + 8 * (extra + problem.simulator.footprint(at))
-        size += 24 * problem.marginal.design.size**2 if problem.marginal else 0
-        result = map_chunks(function, (problem, ask), (params, known, words), size)
+        extra += problem.simulator.footprint(at) + (3 * problem.marginal.design.size**2 if problem.marginal else 0)
+        result = map_chunks(function, (problem, ask), (params, known, words), problem.item_bytes + 8 * extra)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:2], *(leaf.shape[2:] * (field.y.ndim - 1))), result)
 
 

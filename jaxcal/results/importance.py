@@ -23,3 +23,9 @@ def smoothed_weights(log_ratios: Float[np.ndarray, " n"]) -> tuple[Float[np.ndar
     log_weights, shape = _psis(shifted)
     weights = np.exp(np.asarray(log_weights, dtype=float) if np.isfinite(shape) else shifted)
     return weights / weights.sum(), float(shape) if np.ptp(shifted) > 1e-6 else 0.0
+
+
+def resampled(weights: Float[np.ndarray, " n"], rng: np.random.Generator, size: int | None = None) -> np.ndarray:
+    """Indices by systematic resampling, in order."""
+    marks = (rng.random() + np.arange(size or len(weights))) / (size or len(weights))
+    return np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1)

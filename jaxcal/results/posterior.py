@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -22,6 +22,13 @@ from jaxcal.runtime.keys import Key, generator, new_words
 QUANTILES = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
 
 
+def elements(draws: Params) -> Iterator[tuple[str, Float[np.ndarray, "chain draw"]]]:
+    """Each scalar among the draws, with its label."""
+    for name, values in draws.items():
+        columns = np.asarray(values, dtype=float).reshape(*values.shape[:2], -1)
+        yield from zip(element_names(name, values.shape[2:]), np.moveaxis(columns, 2, 0))
+
+
 @dataclasses.dataclass(frozen=True)
 class Record:
     """How a result was made."""
@@ -31,8 +38,23 @@ class Record:
     notes: tuple[str, ...] = ()  # the method's own doubts about it
 
 
+class Population(NamedTuple):
+    """ABC's weighted particles."""
+
+    values: dict[str, np.ndarray]
+    weights: Float[np.ndarray, " particles"]
+
+    def summary(self, values: Float[np.ndarray, " particles"]) -> list[float]:
+        mean, size = self.weights @ values, 1 / np.sum(self.weights**2)
+        quantiles = np.quantile(values, list(QUANTILES.values()), weights=self.weights, method="inverted_cdf")
+        return [mean, np.sqrt(self.weights @ (values - mean) ** 2), *quantiles, size, size, np.nan]
+
+
 class Posterior(eqx.Module):
-    """`draws[name]` has shape (chain, draw, ...), in the user's units. `stats` holds the sampler's own figures."""
+    """`draws[name]` has shape (chain, draw, ...), in the user's units. `stats` and `figures` are the sampler's own.
+
+    After ABC the draws are a resampling of the weighted `population`, and the summary uses the weights.
+    """
 
     problem: Problem
     values: tuple[np.ndarray, ...]
@@ -40,6 +62,7 @@ class Posterior(eqx.Module):
     figures: dict[str, float]
     names: tuple[str, ...] = eqx.field(static=True)
     record: Record = eqx.field(static=True)
+    population: Population | None = None
 
     @property
     def draws(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
@@ -54,7 +77,11 @@ class Posterior(eqx.Module):
         """A DataFrame with a row for each parameter: mean, sd, quantiles, bulk and tail ESS, and R-hat."""
         import pandas as pd
 
-        rows = {name: self._summarise(values) for name, values in self.elements()}
+        if self.population is None:
+            rows = {name: self._summarise(values) for name, values in elements(self.draws)}
+        else:
+            particles = {name: self.population.values[name][None] for name in self.names}
+            rows = {name: self.population.summary(values[0]) for name, values in elements(particles)}
         columns = ["mean", "sd", *QUANTILES, "ess_bulk", "ess_tail", "r_hat"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
 
@@ -94,11 +121,6 @@ class Posterior(eqx.Module):
     def flat(self) -> Params:
         """The draws of all chains, end to end."""
         return {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
-
-    def elements(self) -> Iterator[tuple[str, Float[np.ndarray, "chain draw"]]]:
-        for name, values in self.draws.items():
-            columns = np.asarray(values, dtype=float).reshape(*values.shape[:2], -1)
-            yield from zip(element_names(name, values.shape[2:]), np.moveaxis(columns, 2, 0))
 
     def sampling_problems(self) -> list[str]:
         diverging = self.stats.get("diverging", np.zeros(1))

@@ -4,6 +4,7 @@ Objects hold NumPy arrays, so that building one compiles nothing and loses no di
 `grad` they hold tracers instead, and checks on values are skipped.
 """
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -63,6 +64,16 @@ def take(tree: T, index: Any) -> T:
 
 def to_host(tree: T) -> T:
     return jax.tree.map(np.asarray, tree)
+
+
+def fingerprint(*trees: Any) -> str:
+    """A digest of arrays and strings that is the same in every process and release."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(trees):
+        array = np.frombuffer(leaf.encode(), np.uint8) if isinstance(leaf, str) else np.asarray(leaf, dtype="<f8")
+        digest.update(str(array.shape).encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 class Opaque:

@@ -42,6 +42,11 @@ class Simulator(eqx.Module):
         return False
 
     @property
+    def noisy(self) -> bool:
+        """Whether it emulates a stochastic simulator."""
+        return False
+
+    @property
     def factors_matrices(self) -> bool:
         """Whether the user's code calls LAPACK, which must not be vmapped in two threads at once (see `lapack`)."""
         return False
@@ -73,6 +78,12 @@ class Simulator(eqx.Module):
         raise NotImplementedError
 
     def draw(self, at: Inputs, theta: Params, key: jax.Array) -> Float[jax.Array, "n d"]:
+        raise NotImplementedError
+
+    def draw_many(
+        self, at: Inputs, thetas: Params, size: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "size n d"]:
+        """One run for each of a batch of theta, from the host."""
         raise NotImplementedError
 
     def footprint(self, at: Inputs) -> float:

@@ -1,7 +1,9 @@
 """A simulator written in JAX."""
 
+import contextlib
 import inspect
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +17,9 @@ from jaxcal.data.inputs import Inputs
 from jaxcal.data.outputs import is_curve_list, pad
 from jaxcal.parameters.priors import is_prior
 from jaxcal.runtime.arrays import Array, Opaque, Params, backend
+from jaxcal.runtime.chunks import UNBATCHED_BYTES, map_chunks
 from jaxcal.runtime.errors import InputError, listing
+from jaxcal.runtime.keys import as_key, new_words
 from jaxcal.simulators.base import Moments, Simulator
 
 _FACTORISATION = re.compile(r"= (cholesky|triangular_solve|lu|qr|geqrf|svd|eigh?|schur|tridiagonal_solve)\b")
@@ -53,6 +57,30 @@ def as_table(output: Any, at: Inputs, shape: tuple[int, ...] | None, names: tupl
     return output.reshape(at.rows, -1)
 
 
+@contextlib.contextmanager
+def explained(parameters: Iterable[str], columns: Iterable[str]) -> Iterator[None]:
+    """Turn a failure to trace the user's function into advice."""
+    try:
+        yield
+    except InputError:
+        raise
+    except KeyError as error:
+        raise InputError(
+            f"The simulator looked up {error}, which is neither a parameter ({listing(parameters)}) nor a column of x "
+            f"({listing(columns)}). Add it to the priors or the field, or correct the name."
+        ) from error
+    except Exception as error:
+        raise InputError(
+            f"JAX cannot trace the simulator as f(x, theta): {type(error).__name__}: "
+            f"{(str(error).splitlines() or [''])[0]}\nWrite it with jax.numpy, and jnp.where in place of `if`; "
+            "or wrap it in jc.BlackBox, or emulate its runs with jc.emulate."
+        ) from error
+
+
+def _draw(shared: Any, item: Any) -> jax.Array:
+    return shared[0].draw(shared[1], item[0], as_key(item[1]))
+
+
 class JaxFunction(Simulator):
     """f(x, theta). It also receives `support` and `key` if it has arguments of those names."""
 
@@ -87,14 +115,26 @@ class JaxFunction(Simulator):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
 
-    def draw(self, at: Inputs, theta: Params, key: Any) -> Float[jax.Array, "n d"]:
+    def call(self, at: Inputs, theta: Params, key: Any) -> Any:
         offered = {"support": at.support, "key": key}
-        x, theta = jax.tree.map(jnp.asarray, (at.x, theta))
-        x = {name: x[name] for name in at.x_names} if isinstance(x, dict) else x
-        output = self.function(x, theta, **{name: offered[name] for name in self.extras})
-        return jnp.asarray(as_table(output, at, self.shape, self.names))
+        at, theta = jax.tree.map(jnp.asarray, (at, theta))
+        return self.function(at.user_x, theta, **{name: offered[name] for name in self.extras})
+
+    def draw(self, at: Inputs, theta: Params, key: Any) -> Float[jax.Array, "n d"]:
+        return jnp.asarray(as_table(self.call(at, theta, key), at, self.shape, self.names))
+
+    def draw_many(
+        self, at: Inputs, thetas: Params, size: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "size n d"]:
+        return map_chunks(
+            _draw, (self, at), (thetas, new_words(rng, size)), UNBATCHED_BYTES / (1 if self.lapack else 64)
+        )
 
     def moments(self, at: Inputs, theta: Params, joint: bool = True) -> Moments:
+        if self.stochastic:
+            raise InputError(
+                "A simulator that takes a key has no likelihood. Use jc.ABC(), or emulate it with jc.HetGP()."
+            )
         return Moments(self.draw(at, theta, None))
 
     def bind(self, field: Field, priors: dict[str, Any]) -> "JaxFunction":
@@ -102,21 +142,8 @@ class JaxFunction(Simulator):
         theta: dict[str, Array] = {
             name: np.ones(p.shape() if is_prior(p) else np.shape(p)) for name, p in priors.items()
         }
-        try:
+        with explained(priors, field.x_names):
             program = jax.make_jaxpr(lambda at, theta: bound.draw(at, theta, jax.random.key(0)))(field.inputs, theta)
-        except InputError:
-            raise
-        except KeyError as error:
-            raise InputError(
-                f"The simulator looked up {error}, which is neither a parameter ({listing(priors)}) nor a column of x "
-                f"({listing(field.x_names)}). Add it to the priors or the field, or correct the name."
-            ) from error
-        except Exception as error:
-            raise InputError(
-                f"JAX cannot trace the simulator as f(x, theta): {type(error).__name__}: "
-                f"{(str(error).splitlines() or [''])[0]}\nWrite it with jax.numpy, and jnp.where in place of `if`; "
-                "or wrap it in jc.BlackBox, or emulate its runs with jc.emulate."
-            ) from error
         return JaxFunction(self.function, field, bool(_FACTORISATION.search(str(program))))
 
     def describe(self) -> str:

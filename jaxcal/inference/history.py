@@ -1,0 +1,122 @@
+"""`history_match`: ruling out the parameters that cannot have produced the field data."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from scipy.stats import chi2
+
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.fitting import emulate
+from jaxcal.inference.method import require_problem
+from jaxcal.model.evaluate import thetas_of
+from jaxcal.model.problem import Problem
+from jaxcal.model.residual_svd import ResidualSVD
+from jaxcal.parameters.unconstrained import Space
+from jaxcal.results.implausibility import HistoryMatch
+from jaxcal.runtime.arrays import Params, take
+from jaxcal.runtime.errors import InputError, count, one_of, positive, warn
+from jaxcal.runtime.keys import Key, generator, new_words
+from jaxcal.runtime.precision import precision, require
+from jaxcal.simulators.campaign import simulate
+from jaxcal.simulators.designs import crossed
+
+_FIRST_LOOK = 2**15
+
+
+def history_match(
+    problem: Problem,
+    *,
+    key: Key,
+    waves: int = 1,
+    simulator: Any = None,
+    runs: int | None = None,
+    replicates: int | None = None,
+    model: Any = None,
+    cutoff: float | None = None,
+    rule: int | str = "largest",
+    particles: int = 4096,
+    store: Any = None,
+) -> HistoryMatch:
+    """An observation's implausibility is its error over the sd of emulator, discrepancy, noise and a stochastic simulator.
+
+    The `rule` takes the "largest", the n-th largest for an int n, or the "multivariate" distance. The `cutoff` is 3, or
+    for "multivariate" the root of the 99.5% point of chi-squared.
+
+    The first wave uses the problem's emulator or JAX function. Each further wave draws `runs` settings of theta from what
+    is left, runs `simulator` there at each of the field's inputs, keeps the runs under `store`, and fits `model` to them.
+    A problem whose own simulator is external or stochastic does that from the first wave on.
+    """
+    require_problem(problem, likelihood=False)
+    if problem.error is None or isinstance(problem.discrepancy, ResidualSVD) or not problem.theta.free:
+        raise InputError("History matching needs a free theta and Gaussian errors. Use jc.Noise and jc.Discrepancy.")
+    if problem.bias and problem.bias.trend.terms:
+        raise InputError('A discrepancy with a flat trend rules nothing out. Give it mean="zero" and a larger sd.')
+    rng, waves, values = generator(key), count("waves", waves), int(np.sum(~np.isnan(problem.field.y)))
+    rule = (
+        count("rule", rule)
+        if not isinstance(rule, str)
+        else 1
+        if one_of("rule", rule, ("largest", "multivariate")) == "largest"
+        else rule
+    )
+    if isinstance(rule, int) and rule > values:
+        raise InputError(f"rule={rule} asks for more observations than the field's {values}.")
+    usual = float(np.sqrt(chi2.ppf(0.995, values))) if rule == "multivariate" else 3.0
+    emulated, own = isinstance(problem.simulator, Emulator), problem.simulator
+    if simulator is None and emulated and waves > 1:
+        raise InputError("Further waves need new runs. Pass simulator=, such as jc.BlackBox(f), or leave waves at 1.")
+    ready = emulated or (not own.stochastic and (own.traceable or (waves == 1 and runs is None)))
+    with precision(require(problem.dtype)):
+        space = Space.of(problem.theta.free)
+        match = HistoryMatch(
+            (), space, _settings(problem, rng), usual if cutoff is None else positive("cutoff", cutoff), rule
+        )
+        size = 10 * (space.dimension + 1) if runs is None else count("runs", runs, 3)
+        positions = space.draw(rng, max(size, count("particles", particles, 100)))
+        for wave in range(1 if ready and not emulated and simulator is None else waves):
+            current = problem
+            if wave or not ready:
+                folder = None if store is None else Path(store) / f"wave-{wave + 1}"
+                theta = thetas_of(problem, space.params(rng.permutation(positions)[:size]))
+                current = _refitted(
+                    problem, own if simulator is None else simulator, theta, replicates, model, folder, rng
+                )
+            match = dataclasses.replace(match, problems=(*match.problems, current))
+            positions, fraction = match.explore(len(positions), rng)
+            if fraction > 0.02 and current.simulator.traceable:  # counting is then more precise than splitting
+                fraction = float(np.mean(match.score(space.params(space.draw(rng, _FIRST_LOOK))) <= match.cutoff))
+            match = dataclasses.replace(match, fractions=(*match.fractions, fraction))
+            if not fraction:
+                match = dataclasses.replace(match, conflict=match.explain(positions[:256]))
+                warn(str(match.conflict))
+                break
+    return match
+
+
+def _settings(problem: Problem, rng: np.random.Generator) -> Params:
+    if not problem.nuisance:
+        return {}
+    space = Space.of(problem.nuisance)
+    medians = {name: np.median(values, axis=0) for name, values in space.params(space.draw(rng, 4096)).items()}
+    if sizes := {name: value.round(6).tolist() for name, value in medians.items() if name.endswith(("sd", "variance"))}:
+        warn(
+            f"History matching does not estimate errors, so it takes their prior medians: {sizes}. To rule out more, fix "
+            "them, as with jc.Noise(sd=...) and jc.Discrepancy(sd=...)."
+        )
+    return medians
+
+
+def _refitted(
+    problem: Problem, simulator: Any, theta: Params, replicates: Any, model: Any, store: Any, rng: Any
+) -> Problem:
+    """The problem with an emulator of new runs. They cover only what is left, by design, so no range is checked."""
+    field, old = problem.field, problem.simulator
+    random = getattr(simulator, "stochastic", False) or old.noisy
+    plan = crossed(field, theta, (5 if random else 1) if replicates is None else count("replicates", replicates))
+    support = old.runs.support if isinstance(old, Emulator) else old.default_support(field)
+    runs = simulate(simulator, plan, key=take(new_words(rng, 1), 0), store=store, support=support)
+    emulator = emulate(runs, model, key=new_words(rng), dtype=problem.dtype)
+    return eqx.tree_at(lambda p: p.simulator, problem, emulator.matched(field))
