@@ -5,3 +5,7 @@ import jax.numpy as jnp
 
 def fall_time(x, theta):
     return jnp.sqrt(2 * x["height"] / theta["g"])
+
+
+def whole(count):
+    return jnp.round(count)

@@ -30,6 +30,13 @@ _HOMES = {
     "simulators.external": "BlackBox Command",
     "inference.abc": "ABC",
     "inference.history": "history_match",
+    "runtime.devices": "memory_budget",
+    "emulators.treed": "TreedGP",
+    "results.storage": "load",
+    "inference.batch": "calibrate_many",
+    "inference.sbc": "sbc",
+    "inference.sobol": "sobol",
+    "report.page": "write_report",
     "emulators.emulator": "Emulator",
     "emulators.fitting": "emulate",
     "emulators.gp": "GP",
@@ -45,10 +52,12 @@ _HOMES = {
     "inference.optimize": "optimize",
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_HOME_OF)
+__all__ = sorted([*_HOME_OF, "plots"])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("jaxcal.report.plots")
     if name not in _HOME_OF:
         raise AttributeError(f"module 'jaxcal' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"jaxcal.{_HOME_OF[name]}"), name)

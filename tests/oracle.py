@@ -46,7 +46,7 @@ def condition(y, cov, trend, cross, prior, new_trend):
 
 def assert_posterior(posterior, name, mean, sd, slack=0.0):
     """Within four Monte Carlo standard errors, plus the reference's own rounding."""
-    row, draws = posterior.summary().loc[name], np.ravel(posterior.draws[name])
+    row, draws = posterior.summary(diagnose=False).loc[name], np.ravel(posterior.draws[name])
     assert abs(row["mean"] - mean) < 4 * sd / np.sqrt(row["ess_bulk"]) + slack, (row, mean)
     size = min(row["ess_bulk"], row["ess_tail"])
     assert abs(row["sd"] - sd) < 4 * sd * np.sqrt((stats.kurtosis(draws) + 2) / (4 * size)) + slack, (row, sd)

@@ -26,7 +26,7 @@ def test_smc_approaches_the_conjugate_posterior():
     posterior = jc.calibrate(problem, jc.ABC(2000, 0.02, summary=jnp.mean, sd=1), key=0)
     oracle.assert_posterior(posterior, "mu", *exact(0.02**2 / 3))
     assert posterior.figures["generations"] > 3
-    assert posterior.summary().loc["mu", "mean"] == pytest.approx(
+    assert posterior.summary(diagnose=False).loc["mu", "mean"] == pytest.approx(
         posterior.population.weights @ posterior.population.values["mu"]
     )
     assert abs(posterior.predict().sd.mean() - np.hypot(1, exact()[1])) < 0.05

@@ -25,7 +25,7 @@ def test_linear_posterior_and_prediction_are_exact(posterior):
     mean, cov, _ = cases.line_posterior(posterior.problem)
     for i, name in enumerate("ab"):
         oracle.assert_posterior(posterior, name, mean[i], np.sqrt(cov[i, i]))
-    row, size = np.array([1, 3.0]), posterior.summary()["ess_tail"].min()
+    row, size = np.array([1, 3.0]), posterior.summary(diagnose=False)["ess_tail"].min()
     for of, extra in (("reality", 0), ("observation", 0.04)):
         got, sd = posterior.predict({"s": [3.0]}, of), np.sqrt(row @ cov @ row + extra)
         assert abs(got.mean[0] - row @ mean) < 4 * sd / np.sqrt(size)
@@ -69,7 +69,7 @@ def test_vector_parameters_and_an_array_of_inputs():
         jc.Problem(lambda x, theta: x @ theta["w"], jc.Field(x, y), priors, noise=jc.Noise(sd=1.0)), key=0
     )
     assert result.draws["w"].shape == (4, 1000, 2)
-    cov, table = np.linalg.inv(np.eye(2) + x.T @ x), result.summary().loc[["w[0]", "w[1]"]]
+    cov, table = np.linalg.inv(np.eye(2) + x.T @ x), result.summary(diagnose=False).loc[["w[0]", "w[1]"]]
     assert np.all(np.abs(table["mean"] - cov @ x.T @ y) < 4 * np.sqrt(np.diag(cov) / table["ess_bulk"]))
 
 

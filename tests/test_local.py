@@ -101,4 +101,4 @@ def test_calibration_matches_quadrature_of_its_own_likelihood(large):
 def test_crash_radiative_shock_converges(data):
     from examples.crash_radiative_shock import posteriors
 
-    assert max(posterior.summary()["r_hat"].max() for posterior in posteriors) < 1.01
+    assert max(posterior.summary(diagnose=False)["r_hat"].max() for posterior in posteriors) < 1.01

@@ -40,7 +40,7 @@ def test_spot_weld_covers_held_out_welds(data, coupling):
         field, held = jc.Field.from_table(table[start::2], x=weld.field.x_names, y="diameter"), table[1 - start :: 2]
         problem = jc.Problem(emulator, field, weld.priors, discrepancy=jc.Discrepancy(), coupling=coupling)
         posterior = jc.calibrate(problem, key=0)
-        assert posterior.summary()["r_hat"].max() < 1.01
+        assert posterior.summary(diagnose=False)["r_hat"].max() < 1.01
         low, high = posterior.predict(held, of="observation").interval(0.95)
         inside += list((low < held["diameter"]) & (held["diameter"] < high))
     print(f"spot_weld {coupling}: coverage {np.mean(inside):.3f}")

@@ -55,7 +55,7 @@ def test_smc_weighs_two_modes_and_laplace_notices_them():
     t = np.linspace(-4, 4, 20001)
     density = stats.norm(1, 2).pdf(t) * stats.norm(t**2, 0.2).pdf(4)
     posterior, share = jc.calibrate(problem, jc.SMC(), key=0), density[t > 0].sum() / density.sum()
-    size = posterior.summary()["ess_bulk"].item()
+    size = posterior.summary(diagnose=False)["ess_bulk"].item()
     assert abs(np.mean(posterior.draws["t"] > 0) - share) < 4 * np.sqrt(share * (1 - share) / size)
     assert abs(posterior.log_evidence - np.log(np.trapezoid(density, t))) < 0.1
     with pytest.warns(jc.CalibrationWarning, match="more than one mode"):

@@ -27,9 +27,20 @@ def test_replicates_lead_to_hetgp_and_both_models_find_the_noise(het):
     for emulator in (het, jc.emulate(RUNS, jc.StochasticKriging(), key=0)):
         got = emulator.predict(NEW.x, NEW.theta)
         assert np.sqrt(np.mean(np.log(np.sqrt(got.noise_variance) / (0.03 * np.exp(2.5 * NEW.x["s"]))) ** 2)) < 0.2
-        low, high = got.interval(0.95, noise=False)
-        assert np.mean((low < NEW.y) & (high > NEW.y)) > 0.85
         assert 0.9 < emulator.validate().coverage < 0.99
+
+
+@pytest.mark.parametrize("model", [jc.HetGP(), jc.StochasticKriging()], ids=["HetGP", "StochasticKriging"])
+def test_intervals_for_the_mean_cover_it(model):
+    """One data set's errors are few and smooth, so coverage is judged over many."""
+    covered = []
+    for seed in range(10):
+        y = SITES.y + 0.03 * np.exp(2.5 * SITES.x["s"]) * np.random.default_rng(seed).normal(size=360)
+        low, high = (
+            jc.emulate(jc.Runs(SITES.x, SITES.theta, y), model, key=0).predict(NEW.x, NEW.theta).interval(noise=False)
+        )
+        covered.append(np.mean((low < NEW.y) & (high > NEW.y)))
+    assert np.mean(covered) > 0.85
 
 
 def test_collapsed_replicates_give_the_density_of_all_runs(het):

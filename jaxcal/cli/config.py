@@ -1,176 +1,181 @@
 """A config, read and checked without fitting anything."""
 
 import dataclasses
-import importlib.util
-import os
-import re
-import sys
-import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
+import jaxcal as jc
 from jaxcal.cli import sections
-from jaxcal.cli.sections import check_keys, inside, table
+from jaxcal.cli.sections import check_keys, inside
+from jaxcal.cli.source import Source
+from jaxcal.cli.tasks import TASKS
 from jaxcal.data.field import Field
 from jaxcal.data.runs import Runs
-from jaxcal.data.selection import named
-from jaxcal.data.tables import read_table
-from jaxcal.emulators.fitting import emulate
+from jaxcal.data.selection import named, wanted_names
+from jaxcal.data.tables import READING, Table, read_table
+from jaxcal.emulators.fitting import emulate, unfitted
 from jaxcal.emulators.surface import Model
 from jaxcal.inference.method import Method
-from jaxcal.model.discrepancy import Discrepancy
-from jaxcal.model.noise import Noise
-from jaxcal.model.problem import Problem, read_priors
-from jaxcal.model.residual_svd import ResidualSVD
-from jaxcal.runtime.errors import InputError, count, listing, suggestion
+from jaxcal.model.problem import Problem
+from jaxcal.parameters.hyper import read_priors
+from jaxcal.runtime.errors import CalibrationWarning, InputError, count, instance
 
 FORMAT = 1
-_PROBLEM_KEYS = ("coupling", "dtype")
-_KEYS = (
-    "format",
-    "seed",
-    *_PROBLEM_KEYS,
-    "field",
-    "runs",
-    "simulator",
-    "emulator",
-    "parameters",
-    "discrepancy",
-    "noise",
-    "method",
-)
+_PROBLEM_KEYS = ("coupling", "reality", "inflate", "dtype")
+_SECTIONS = ("field", "runs", "simulator", "emulator", "parameters", "discrepancy", "noise", "method", "design")
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
+    name: str
     seed: int
-    field: Field
+    field: Field | None
     priors: dict[str, Any]
-    simulator: Any  # None when it is emulated from `runs`
-    runs: Runs | None
+    simulator: Any
+    runs: Runs | None  # if there are any, their emulator is what is calibrated
     model: Any
     options: dict[str, Any]  # of the Problem
-    method: Any
+    task: str
+    arguments: dict[str, Any]  # of the task
 
-    def problem(self) -> Problem:
-        """This fits the emulator, if there is one."""
+    def emulator(self, fit: bool = True) -> Any:
+        assert self.runs is not None
         dtype = self.options.get("dtype", "float64")
-        simulator = self.simulator if self.runs is None else emulate(self.runs, self.model, key=self.seed, dtype=dtype)
-        return Problem(simulator, self.field, self.priors, **self.options)
+        return (
+            emulate(self.runs, self.model, key=self.seed, dtype=dtype)
+            if fit
+            else unfitted(self.runs, self.model, dtype)
+        )
+
+    def problem(self, fit: bool = True) -> Problem:
+        """Without `fit` it has passed every check, but cannot be evaluated."""
+        assert self.field is not None
+        return Problem(
+            self.simulator if self.runs is None else self.emulator(fit), self.field, self.priors, **self.options
+        )
 
 
-class Config:
+class Config(Source):
     def __init__(self, path: Path) -> None:
-        self.path = path
-        try:
-            self.settings = tomllib.loads(path.read_text(encoding="utf-8"))
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot read {path}: {error}") from None
+        super().__init__(path)
         if count("format", self.settings.get("format", FORMAT)) > FORMAT:
             raise InputError(f"{path.name} has a newer format than this jaxcal reads ({FORMAT}). Upgrade jaxcal.")
-        check_keys(path.name, self.settings, _KEYS, ["parameters"])
+        check_keys(path.name, self.settings, ("format", "seed", *_PROBLEM_KEYS, *_SECTIONS))
         self.seed = count("seed", self.settings.get("seed", 0), 0)
-
-    def section(self, name: str) -> dict[str, Any]:
-        if name not in self.settings:
-            raise InputError(f"{self.path.name} needs a [{name}] section.")
-        return table(f"[{name}]", self.settings[name])
-
-    def locate(self, where: str, name: Any) -> Path:
-        """Relative to the config, after `${NAME}` and `${NAME:-default}` are filled from the environment."""
-
-        def fill(match: re.Match[str]) -> str:
-            value = os.environ.get(match[1])
-            if not value and match[2] is None:
-                raise InputError(f"{where} uses ${{{match[1]}}}, which is not set. Set it in the environment.")
-            return os.path.abspath(value) if value and match.start() == 0 else value or match[2]
-
-        if not isinstance(name, str):
-            raise InputError(f"{where} must be a path in quotes; got {name!r}.")
-        return self.path.parent / Path(re.sub(r"\$\{(\w+)(?::-([^}]*))?\}", fill, name).replace("\\", "/")).expanduser()
-
-    def function(self, where: str, reference: Any) -> Any:
-        """From "file.py:name"."""
-        file, _, name = str(reference).rpartition(":")
-        path = self.locate(where, file)
-        if not file or not path.is_file():
-            raise InputError(f'{where} must be "file.py:function", with a file that exists; got {reference!r}.')
-        spec: Any = importlib.util.spec_from_file_location(path.stem, path)
-        if spec is None:
-            raise InputError(f"{where} must name a Python file; got {path.name}.")
-        module = importlib.util.module_from_spec(spec)
-        sys.path.insert(0, str(path.parent.resolve()))  # so that it can import its neighbours
-        sys.modules.setdefault(path.stem, module)
-        try:
-            spec.loader.exec_module(module)
-        except Exception as error:
-            raise InputError(f"{path.name} failed as it was loaded: {type(error).__name__}: {error}") from None
-        if not callable(getattr(module, name, None)):
-            found = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
-            raise InputError(
-                f'{path.name} has no function "{name}".{suggestion(name, found)} It has: {listing(found)}.'
-            )
-        return getattr(module, name)
 
     def priors(self) -> dict[str, Any]:
         given = self.section("parameters").items()
-        priors = {n: sections.prior(f"[parameters] {n}", v) if isinstance(v, dict) else v for n, v in given}
-        return read_priors(priors).all
+        return read_priors(
+            {n: sections.prior(f"[parameters] {n}", v) if isinstance(v, dict) else v for n, v in given}
+        ).all
+
+    def table(self, name: str, columns: dict[str, Any]) -> Table:
+        section = self.section(name)
+        reading = {key: section[key] for key in READING if key in section}
+        return read_table(self.locate(f"[{name}] file", section.get("file")), wanted_names(columns), **reading)
 
     def data(self, name: str, kind: Any, defaults: dict[str, Any]) -> Any:
         section = self.section(name)
-        check_keys(f"[{name}]", section, ["file", *defaults, "support", "curve"], ["file"])
-        return kind.from_table(self.table(name), **defaults | {k: v for k, v in section.items() if k != "file"})
+        check_keys(
+            f"[{name}]",
+            section,
+            ["file", *dict.fromkeys([*defaults, "support", "curve"]), "y_file", *READING],
+            ["file"],
+        )
+        columns = defaults | {key: value for key, value in section.items() if key not in ("file", *READING)}
+        with inside(f"[{name}]"):
+            return kind.from_table(self.table(name, columns), **columns)
 
-    def table(self, name: str) -> Any:
-        return read_table(self.locate(f"[{name}] file", self.section(name).get("file")))
+    def field(self) -> Field:
+        return self.data("field", Field, {"x": None, "y": None})
 
-    def runs(self, field: Field, priors: dict[str, Any]) -> Runs:
+    def runs(self, priors: dict[str, Any]) -> Runs:
         """By default its columns are those of the field and of [parameters]."""
-        given = self.section("field")
+        given = self.section("field") if "field" in self.settings else {}
         defaults = {"x": list(named("x", given.get("x"))), "theta": list(priors), "y": given.get("y")}
-        return self.data("runs", Runs, defaults)
+        return self.data("runs", Runs, defaults | ({"support": given["support"]} if "support" in given else {}))
 
     def simulator(self) -> Any:
         section = self.section("simulator")
-        check_keys("[simulator]", section, ["function"], ["function"])
-        return self.function("[simulator] function", section["function"])
+        if "command" not in section:
+            check_keys("[simulator]", section, ["function", "blackbox", "command"])
+            if len(section) != 1:
+                raise InputError('[simulator] needs one of function = "model.py:name", blackbox = and command =.')
+            ((kind, reference),) = section.items()
+            function = self.function(f"[simulator] {kind}", reference)
+            return function if kind == "function" else jc.BlackBox(function)
+        args = section.pop("command")
+        instance("[simulator] command", args, list, 'a list such as ["./solver", "{g}"], as no shell is used')
+        sections.check_arguments("[simulator]", jc.Command, section, ["args", "executor"])
+        beside = [self.path.parent / str(word) for word in args[:2]]
+        args = [str(path.resolve()) if path.is_file() else word for path, word in zip(beside, args)] + args[2:]
+        section["templates"] = [self.locate("[simulator] templates", name) for name in section.get("templates", [])]
+        section["folder"] = section.get("folder") and self.locate("[simulator] folder", section["folder"])
+        return jc.Command(args, **section)
 
     def discrepancy(self) -> Any:
         section = self.section("discrepancy")
         kind = sections.choose(
-            "[discrepancy] name", section.pop("name", "gp"), {"gp": Discrepancy, "residual_svd": ResidualSVD}
+            "[discrepancy] name", section.pop("name", "gp"), {"gp": jc.Discrepancy, "residual_svd": jc.ResidualSVD}
         )
         return sections.build("[discrepancy]", kind, section, self.function)
 
     def noise(self) -> Any:
+        if self.settings["noise"] == "none":
+            return "none"
         section = self.section("noise")
         if "function" in section:
             check_keys("[noise] with a function", section, ["function"])
             return self.function("[noise] function", section["function"])
         for key, value in section.items():
             if isinstance(value, str) and key in ("sd", "variance"):
-                section[key] = self.table("field").numbers(value, f"[noise] {key}")
-        return sections.build("[noise]", Noise, section, self.function)
+                with warnings.catch_warnings(action="ignore", category=CalibrationWarning):  # the field's, again
+                    section[key] = self.table("field", {"y": value}).numbers(value, f"[noise] {key}")
+        return sections.build("[noise]", jc.Noise, section, self.function)
 
-    def study(self) -> Study:
-        settings, priors = self.settings, self.priors()
-        if ("runs" in settings) == ("simulator" in settings):
-            raise InputError(f"{self.path.name} needs one of [runs] and [simulator].")
-        if "emulator" in settings and "runs" not in settings:
-            raise InputError("[emulator] needs [runs] to learn from. Add them, or remove it.")
-        options = {key: settings[key] for key in _PROBLEM_KEYS if key in settings}
-        if "discrepancy" in settings:
-            options["discrepancy"] = self.discrepancy()
-        if "noise" in settings:
-            options["noise"] = self.noise()
+    def task(self) -> tuple[str, dict[str, Any]]:
+        given = self.settings.get("method") or {}
+        section = {"name": given} if isinstance(given, str) else sections.table("[method]", given)
+        if not section:
+            return "calibrate" if "field" in self.settings or "runs" not in self.settings else "emulate", {}
+        task = sections.choose(
+            "[method] name", section.get("name", "nuts"), sections.public(Method) | {t: t for t in TASKS}
+        )
+        if not isinstance(task, str):
+            return "calibrate", {"method": sections.build_named("[method]", Method, section, "nuts", self.function)}
+        section.pop("name")
+        sections.check_arguments(
+            "[method]", getattr(jc, task), {"start": {}} | section if task == "least_squares" else section, TASKS[task]
+        )
+        if "model" in section:
+            section["model"] = sections.build_named("[method] model", Model, section["model"], "gp")
+        if task == "compare":
+            instance("[method] problems", section["problems"], list, "a list of other configs")
+            others = [Config(self.locate("[method] problems", name)) for name in section["problems"]]
+            section["problems"] = {other.path.stem: other.study(task=False) for other in others}
+            section["method"] = sections.build_named("[method] method", Method, section.get("method", "smc"))
+        return task, section
+
+    def study(self, task: bool = True) -> Study:
+        settings, (name, arguments) = self.settings, self.task() if task else ("calibrate", {})
+        if "runs" not in settings and ("simulator" not in settings or "emulator" in settings or name == "emulate"):
+            raise InputError(
+                f"{self.path.name} needs [runs] for an emulator to learn from, or else a [simulator] alone."
+            )
+        priors = {} if name == "emulate" and "parameters" not in settings else self.priors()
+        options = {key: sections.argument(key, key, settings[key]) for key in _PROBLEM_KEYS if key in settings}
+        options |= {key: getattr(self, key)() for key in ("discrepancy", "noise") if key in settings}
         model = (
-            sections.build_named("[emulator]", Model, settings["emulator"], "gp") if "emulator" in settings else None
+            sections.build_named("[emulator]", Model, settings["emulator"], "gp", self.function)
+            if settings.get("emulator")
+            else None
         )
-        method = (
-            sections.build_named("[method]", Method, settings["method"], "nuts") if settings.get("method") else None
+        field = None if name == "emulate" else self.field()
+        simulator = (
+            self.simulator()
+            if "simulator" in settings and ("runs" not in settings or name == "history_match")
+            else None
         )
-        with inside("[field]"):
-            field = self.data("field", Field, {"x": None, "y": None})
-        runs = self.runs(field, priors) if "runs" in settings else None
-        return Study(self.seed, field, priors, None if runs else self.simulator(), runs, model, options, method)
+        runs = self.runs(priors) if "runs" in settings else None
+        return Study(self.path.stem, self.seed, field, priors, simulator, runs, model, options, name, arguments)

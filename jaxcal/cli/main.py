@@ -35,14 +35,17 @@ def _top(
 
 
 @contextlib.contextmanager
-def _reporting() -> Iterator[None]:
+def _reporting(compute: bool = True, cache: bool = True) -> Iterator[None]:
     """Set JAX up, and turn bad input into one message and exit status 2."""
-    import jax
+    if compute:
+        import jax
 
-    from jaxcal.runtime.compile import use_persistent_cache
+        from jaxcal.runtime.compile import use_persistent_cache
 
-    jax.config.update("jax_enable_x64", True)
-    use_persistent_cache()
+        jax.config.update("jax_enable_x64", True)
+        if cache:
+            use_persistent_cache()
+    shown: set[str] = set()
     log, handler = logging.getLogger("jaxcal"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -50,10 +53,11 @@ def _reporting() -> Iterator[None]:
         others = warnings.showwarning
 
         def show(message: Any, category: Any, *rest: Any, **more: Any) -> None:
-            if category is CalibrationWarning:
-                print(f"warning: {message}", file=sys.stderr)
-            else:
+            if category is not CalibrationWarning:
                 others(message, category, *rest, **more)
+            elif str(message) not in shown:
+                shown.add(str(message))
+                print(f"warning: {message}", file=sys.stderr)
 
         warnings.simplefilter("always", CalibrationWarning)
         warnings.showwarning = show
@@ -74,12 +78,96 @@ def run(
     config: ConfigPath,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     overwrite: Overwrite = False,
+    checkpoint: Annotated[bool, typer.Option(help="Keep a checkpoint, from which the same command resumes.")] = True,
 ) -> None:
-    """Calibrate, and write summary.csv."""
+    """Calibrate, and write summary.csv, posterior.nc and report.html."""
     with _reporting():
         from jaxcal.cli.run import run_config
 
-        run_config(config, out, overwrite)
+        run_config(config, out, overwrite, checkpoint)
+
+
+@app.command()
+def check(config: ConfigPath) -> None:
+    """Print what a config reads and what it would do, without fitting."""
+    with _reporting():
+        from jaxcal.cli.run import check_config
+
+        check_config(config)
+
+
+@app.command()
+def init(
+    field: Annotated[Path, typer.Argument(help="The table of measurements.")],
+    runs: Annotated[Path | None, typer.Argument(help="The table of simulator runs, if there is one.")] = None,
+    y: Annotated[str | None, typer.Option(help="The output's column; by default the last that both have.")] = None,
+    out: OutFile = Path("config.toml"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented config from your tables."""
+    with _reporting(compute=False):
+        from jaxcal.cli.init import init_config
+
+        init_config(field, runs, y, out, overwrite)
+
+
+@app.command()
+def predict(
+    result: Annotated[Path, typer.Argument(help="A stored posterior, estimate or emulator.")],
+    inputs: Annotated[Path | None, typer.Argument(help="A table of new inputs; by default the result's own.")] = None,
+    out: OutFile = Path("predictions.csv"),
+    of: Annotated[str, typer.Option(help="reality, simulator, discrepancy or observation.")] = "reality",
+    level: Annotated[float, typer.Option(help="Of the interval.")] = 0.95,
+    config: Annotated[Path | None, typer.Option(help="The config, if the result was made with functions.")] = None,
+    simulator: Annotated[str | None, typer.Option(metavar="FILE.py:NAME", help="Or just the simulator.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Predict from a stored result, to a table."""
+    with _reporting():
+        from jaxcal.cli.predict import predict_table
+
+        predict_table(result, inputs, out, of, level, config, simulator, overwrite)
+
+
+@app.command()
+def design(config: ConfigPath, out: OutFile = Path("design.csv"), overwrite: Overwrite = False) -> None:
+    """Write the table of runs that a config's [design] asks for."""
+    with _reporting():
+        from jaxcal.cli.campaign import write_design
+
+        write_design(config, out, overwrite)
+
+
+@app.command()
+def simulate(
+    config: ConfigPath,
+    out: OutFile = Path("runs.csv"),
+    design: Annotated[Path | None, typer.Option(help="A table of runs to make, in place of [design].")] = None,
+    workers: Annotated[int | None, typer.Option(help="Runs at once; by default one a core.")] = None,
+    timeout: Annotated[float | None, typer.Option(help="Seconds allowed for each run.")] = None,
+    retry: Annotated[bool, typer.Option("--retry", help="Repeat the runs that failed.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a config's simulator on its design. If it is stopped, the same command resumes."""
+    with _reporting():
+        from jaxcal.cli.campaign import run_design
+
+        run_design(config, out, design, workers, timeout, retry, overwrite)
+
+
+@app.command()
+def bench(
+    out: OutFile = Path("jaxcal-bench.json"),
+    only: Annotated[list[str] | None, typer.Option(help="A workload's name; may be repeated.")] = None,
+    dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
+    scale: Annotated[float, typer.Option(min=0.1, help="Multiplies the size of each workload.")] = 1.0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Time the main workloads on this machine, as a table and as JSON."""
+    with _reporting(cache=False):
+        from jaxcal.cli.bench import run_workloads
+
+        run_workloads(out, only or [], dtype, scale, overwrite)
 
 
 def main() -> None:

@@ -1,17 +1,121 @@
-"""`jaxcal run`."""
+"""The subcommands that fit a config, or say what fitting it would do."""
 
+import contextlib
+import os
+import shlex
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from jaxcal.cli.config import Config
-from jaxcal.inference.calibrate import calibrate
+from jaxcal.cli.tasks import perform
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.inference.calibrate import choose_method
+from jaxcal.inference.checkpoint import ForeignCheckpoint
+from jaxcal.results.implausibility import HistoryMatch
 from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.files import PARTIAL, write_table
+
+_RESULTS = ("summary.csv", "posterior.nc", "estimate.nc", "emulator.nc", "report.html")
+CHECKPOINT = "checkpoint.npz"
+_WRITING = ".writing"  # marks a folder whose results are not all there yet
 
 
-def run_config(path: Path, out: Path, overwrite: bool) -> None:
+def check_config(path: Path) -> None:
+    from jaxcal.report.page import model_facts
+
     study = Config(path).study()
-    if (out / "summary.csv").exists() and not overwrite:
+    problem = study.problem(fit=False) if study.field else None
+    facts = model_facts(problem) if problem else [("Runs", repr(study.runs))]
+    if problem and study.task == "calibrate":
+        method = study.arguments.get("method") or choose_method(problem)
+        method.check(problem)
+        facts.append(("Method", repr(method)))
+    else:
+        facts.append(("Method", study.task))
+    width = max(len(name) for name, _ in facts)
+    print("\n".join(f"{name:<{width}}  {value}" for name, value in facts))
+    for title, data in (("field", study.field), ("runs", study.runs)):
+        if data is not None:
+            names = data.x_names if title == "field" else data.input_names  # type: ignore[union-attr]
+            columns = dict(zip(names, np.asarray(data.matrix()).T)) | {"(output)": np.ravel(data.y)}
+            ranges = pd.DataFrame(
+                {name: pd.Series(values).agg(["min", "mean", "max"]) for name, values in columns.items()}
+            )
+            print(f"\nThe {title}:\n{ranges.T.to_string(float_format='{:.6g}'.format)}")
+    print(f"\n{path.name} is ready to run.")
+
+
+def _summary(result: Any, seed: int) -> Any:
+    if isinstance(result, HistoryMatch):
+        left = (
+            {}
+            if result.conflict
+            else {name: v.reshape(len(v), -1) for name, v in result.sample(1000, key=seed).items()}
+        )
+        columns = {name + f"[{i}]" * (v.shape[1] > 1): v[:, i] for name, v in left.items() for i in range(v.shape[1])}
+        return (
+            pd.DataFrame(columns, dtype=float).agg(["mean", "std", "min", "max"]).T.rename_axis("parameter")
+            if columns
+            else pd.DataFrame({"parameter": []}).set_index("parameter")
+        )
+    if isinstance(result, Emulator):
+        numbers = {name: value for name, value in result.hyperparameters.items() if np.ndim(value) == 0}
+        return pd.Series(numbers, name="estimate").rename_axis("parameter").to_frame()
+    if isinstance(result, pd.DataFrame):
+        return result
+    return result.summary() if hasattr(result, "summary") else result.to_dataframe()
+
+
+def run_config(path: Path, out: Path, overwrite: bool, checkpoint: bool) -> None:
+    config = Config(path)
+    study = config.study()
+    if study.field:
+        study.problem(fit=False)  # bad input is refused before the emulator's fit
+    if any((out / name).exists() for name in _RESULTS) and not (overwrite or (out / _WRITING).exists()):
         raise InputError(f"{out} already holds a result. Choose another folder, or add --overwrite.")
-    out.mkdir(parents=True, exist_ok=True)
-    posterior = calibrate(study.problem(), study.method, key=study.seed, progress=True)
-    posterior.summary().to_csv(out / "summary.csv")
-    print(posterior)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        if not os.access(out, os.W_OK):
+            raise PermissionError(0, "it is read-only")
+    except OSError as error:
+        raise InputError(f"Cannot write results to {out}: {error.strerror}. Choose another folder.") from None
+    try:
+        result = perform(study, out / CHECKPOINT if checkpoint else None, out)
+    except ForeignCheckpoint:
+        if not overwrite:
+            raise
+        (out / CHECKPOINT).unlink()
+        result = perform(study, out / CHECKPOINT, out)
+    (out / _WRITING).touch()
+    written = _write(result, out, config, study.seed)
+    for stale in [
+        *(out / name for name in (*_RESULTS, CHECKPOINT) if name not in written),
+        *out.glob(f".*{PARTIAL}"),
+        out / _WRITING,
+    ]:
+        with contextlib.suppress(FileNotFoundError):
+            stale.unlink()
+    print(f"\nWrote {', '.join(written)} to {out}")
+
+
+def _write(result: Any, out: Path, config: Config, seed: int) -> list[str]:
+    """The result itself first, so that a failure later cannot lose it."""
+    written = []
+    if hasattr(result, "save"):
+        written.append("emulator.nc" if isinstance(result, Emulator) else f"{type(result).__name__.lower()}.nc")
+        result.save(out / written[0], overwrite=True)
+    table = _summary(result, seed)
+    write_table(table.reset_index(), out / "summary.csv", overwrite=True)
+    print(table.to_string(float_format="{:.4g}".format, max_rows=60))
+    if not written and not isinstance(result, HistoryMatch):
+        return ["summary.csv"]
+    from jaxcal.report.page import write_report
+
+    name = config.path.name
+    recipe = f"jaxcal run {shlex.quote(name)} --out results\n\n# {name}\n{config.text}"
+    title = config.path.resolve().parent.name if config.path.stem == "config" else config.path.stem
+    write_report(result, out / "report.html", title=f"Calibration: {title}", overwrite=True, recipe=recipe)
+    return [*written, "summary.csv", "report.html"]

@@ -81,13 +81,13 @@ def build(where: str, kind: Any, section: Any, load: Any = None) -> Any:
         return kind(**arguments)
 
 
-def build_named(where: str, base: type, section: Any, default: str | None = None) -> Any:
+def build_named(where: str, base: type, section: Any, default: str | None = None, load: Any = None) -> Any:
     """From a name, or a table with `name` and the arguments."""
     section = {"name": section} if isinstance(section, str) else table(where, section)
     options = public(base)
     if "name" not in section and default is None:
         raise InputError(f'{where} needs the key "name", one of: {listing(options)}.')
-    return build(where, choose(where, section.pop("name", default), options), section)
+    return build(where, choose(where, section.pop("name", default), options), section, load)
 
 
 def argument(where: str, key: str, value: Any) -> Any:

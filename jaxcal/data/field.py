@@ -39,9 +39,10 @@ class Field(Inputs):
     ) -> "Field":
         """From a file or a DataFrame. `x` and `y` are a name, a list of names, or a dict of new name to column.
 
-        Curves in wide form give `support` as numbers, one for each `y` column. In long form `support` names a column,
-        and a curve is the rows that share their inputs and, if it is named, the `curve` column.
-        `reading` is passed to `read_table`.
+        `y` may be a pattern such as "v_*". Curves in wide form give `support` as numbers, or as True to read them from
+        the columns' names. In long form `support` names a column, and a curve is the rows that share their inputs and,
+        if it is named, the `curve` column. Further options: `y_file`, where the outputs are in a file of their own, and
+        for ambiguous files `sheet`, `separator`, `decimal` and `encoding`.
         """
         from jaxcal.data.selection import select
 

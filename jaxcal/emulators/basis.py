@@ -17,7 +17,7 @@ from jaxcal.emulators.design import Layout
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.gp import GP
 from jaxcal.emulators.prediction import Prediction
-from jaxcal.emulators.surface import Belief, Fitted, Model, ScalarModel
+from jaxcal.emulators.surface import Belief, Fitted, Model, ScalarModel, Surface
 from jaxcal.linalg.gaussian import Latent
 from jaxcal.runtime.arrays import Array, backend, spread, take, traced
 from jaxcal.runtime.errors import InputError, count, fraction, instance, listing, suggestion
@@ -200,6 +200,9 @@ class Basis(Model):
     def emulator(self, runs: Runs, layout: Layout, fitted: Fitted, dtype: str) -> BasisEmulator:
         designs = map(layout.design, _weights(runs, fitted))
         bundle = Bundle([self.model.surface(design, _component(fitted, i)) for i, design in enumerate(designs)])
+        return self.around(bundle, runs, fitted, dtype)
+
+    def around(self, bundle: Surface, runs: Runs, fitted: Fitted, dtype: str) -> BasisEmulator:
         outputs = Outputs(*(fitted[name][None] for name in ("centre", "basis", "truncated", "remainder")))
         return BasisEmulator(self, runs, fitted, bundle, dtype, outputs, outputs)
 

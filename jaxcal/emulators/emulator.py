@@ -22,6 +22,7 @@ from jaxcal.parameters.priors import is_prior
 from jaxcal.runtime.arrays import Array, Params, backend, floats, spread, take, traced
 from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError, instance, listing
+from jaxcal.runtime.hooks import later
 from jaxcal.runtime.precision import precision, require
 from jaxcal.simulators.base import Moments, Simulator
 
@@ -71,6 +72,10 @@ class Emulator(Simulator):
         rows = np.linspace(0, self.runs.rows - 1, min(self.runs.rows, _VALIDATION_RUNS)).round().astype(int)
         with precision(require(self.dtype)):
             return Validation(self.runs.y[rows], self._prediction(self._leave_one_out(layout, rows)), "leave-one-out")
+
+    def save(self, path: Any, *, overwrite: bool = False) -> None:
+        """As netCDF, with its runs, for `jc.load`."""
+        later("results.storage").save(self, path, overwrite)
 
     def __repr__(self) -> str:
         return f"Emulator({self.describe()})"

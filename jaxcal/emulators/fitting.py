@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from jaxcal.data.runs import Runs
@@ -12,7 +13,7 @@ from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.gp import GP
 from jaxcal.emulators.local import LocalGP
 from jaxcal.emulators.noisy import HetGP
-from jaxcal.emulators.surface import Fitted, Model
+from jaxcal.emulators.surface import Fitted, Model, Surface
 from jaxcal.runtime.arrays import traced
 from jaxcal.runtime.errors import InputError, instance, warn
 from jaxcal.runtime.keys import Key, generator
@@ -58,6 +59,29 @@ def check_model(runs: Runs, layout: Layout, model: Any) -> None:
         name = type(model).__name__
         raise InputError(f"{name} takes scalar output, but y has shape {runs.y.shape}. Use jc.Basis(jc.{name}()).")
     (model.model if isinstance(model, Basis) else model).check(layout.design(np.asarray(runs.table[:, 0])))
+
+
+def unfitted(runs: Runs, model: Any, dtype: str) -> Emulator:
+    """One that a `Problem` can check itself against, but that cannot predict."""
+    layout = Layout.of(runs)
+    model = choose_model(runs, layout) if model is None else model
+    check_model(runs, layout, model)
+    blank = Blank(not isinstance(getattr(model, "model", model), LocalGP))
+    if not isinstance(model, Basis):
+        return Emulator(model, runs, {}, blank, require(dtype))
+    return model.around(blank, runs, model.decompose(runs), require(dtype))
+
+
+class Blank(Surface):
+    differentiable: bool = eqx.field(static=True)
+
+    @property
+    def smooth(self) -> bool:
+        return self.differentiable
+
+    @property
+    def footprint(self) -> float:
+        return 0.0
 
 
 def restore(runs: Runs, model: Any, fitted: Fitted, dtype: str, layout: Layout | None = None) -> Emulator:

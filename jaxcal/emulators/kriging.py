@@ -68,11 +68,16 @@ class Kriging(Surface):
         mean, whitened, gap = self.parts_at(x, theta)
         if not joint:
             return self._marginals(mean, whitened, gap)
-        return self._belief(mean, self.covariance.over_x(x, x) - whitened @ whitened.T + gap @ gap.T)
+        return self._belief(mean, self.covariance.given_theta(x, x, theta) - whitened @ whitened.T + gap @ gap.T)
 
     def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
         (_, left, left_gap), (_, right, right_gap) = self.parts_at(a, theta), self.parts_at(b, theta)
-        return self.covariance.over_x(a, b) - left @ right.T + left_gap @ right_gap.T
+        return self.covariance.given_theta(a, b, theta) - left @ right.T + left_gap @ right_gap.T
+
+    def precision_root(self) -> Float[jax.Array, "m m"]:
+        """R, with R R' the precision of the runs once the trend is integrated out."""
+        inverse = self.factor.whiten(jnp.eye(len(self.points)))
+        return inverse - inverse @ self.trend_span @ self.trend_span.T
 
     def log_likelihood(self, design: Design) -> float:
         residual = design.means - self.trend.offset - self.trend.basis(design.points) @ self.coefficients
@@ -87,7 +92,6 @@ class Kriging(Surface):
 @host_jit
 def _leave_one_out(kriging: Kriging, design: Design) -> Belief:
     """Dubrule's (1983) formulas, with the trend estimated afresh each time."""
-    inverse = kriging.factor.whiten(jnp.eye(design.size))
-    precision = jnp.sum((inverse - inverse @ kriging.trend_span @ kriging.trend_span.T) ** 2, axis=1)
+    precision = jnp.sum(kriging.precision_root() ** 2, axis=1)
     variance = jnp.maximum(1 / precision - kriging.noise / design.counts, 0)
     return Belief(design.means - kriging.weights / precision, variance, jnp.broadcast_to(kriging.noise, variance.shape))

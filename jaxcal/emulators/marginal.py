@@ -41,7 +41,10 @@ class Marginal(eqx.Module):
         nugget = (
             self.process.hyper.variance(params, f"{PREFIX}nugget_") if self.design.known is None else self.design.known
         )
-        return covariance, jnp.maximum(nugget, jitter(self.design.size) * covariance.variance)
+        return covariance, self.floored(nugget, covariance)
+
+    def floored(self, noise: Any, covariance: Any) -> jax.Array:
+        return jnp.maximum(noise, jitter(self.design.size) * covariance.variance)
 
     def forms(self, covariance: Covariance, noise: Array, extra: Array | None = None) -> tuple[jax.Array, jax.Array]:
         """log |K| and the forms of the rows [y, H', extra]. `noise` is one run's variance: one value, or one a site."""

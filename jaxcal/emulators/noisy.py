@@ -27,7 +27,6 @@ from jaxcal.parameters.unconstrained import Unconstrained, density_and_gradient
 from jaxcal.runtime.arrays import Array, Params
 from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError
-from jaxcal.runtime.precision import jitter
 
 _LEAST_GAIN = 3.0  # in log marginal likelihood, for varying noise to be worth having
 _LATENT_NOISE = 2.0  # one run informs a log variance as would an observation of it with this variance
@@ -94,7 +93,7 @@ class Joint(eqx.Module):
         slack = _LATENT_NOISE / design.counts
         determinant, weights = dense_solve(add_diagonal(smoother(design.points, design.points), slack), latents)
         smoothed = latents - slack * weights
-        noise = jnp.maximum(level * jnp.exp(smoothed), jitter(design.size) * covariance.variance)
+        noise = self.marginal.floored(level * jnp.exp(smoothed), covariance)
         return (
             covariance,
             smoother,
@@ -184,7 +183,7 @@ class HetGP(NoisySettings):
         )
 
     def describe(self, fitted: Fitted) -> str:
-        return "HetGP" if "latents" in fitted else "HetGP that fell back to constant noise"
+        return "HetGP" if "latents" in fitted or not fitted else "HetGP that fell back to constant noise"
 
 
 class StochasticKriging(NoisySettings):

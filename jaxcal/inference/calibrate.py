@@ -3,6 +3,7 @@
 import jax
 
 from jaxcal.inference.abc import ABC
+from jaxcal.inference.checkpoint import Checkpoint
 from jaxcal.inference.chees import ChEES
 from jaxcal.inference.cut import sample_cut
 from jaxcal.inference.method import Job, Method, require_problem
@@ -30,10 +31,13 @@ def choose_method(problem: Problem) -> Method:
     return NUTS()
 
 
-def calibrate(problem: Problem, method: Method | None = None, *, key: Key, progress: bool | None = None) -> Posterior:
+def calibrate(
+    problem: Problem, method: Method | None = None, *, key: Key, checkpoint: Any = None, progress: bool | None = None
+) -> Posterior:
     """Sample the posterior. Without a `method`, one is picked to suit the problem and the device.
 
     It warns if the draws cannot be trusted. `progress=None` shows a bar in a terminal or a notebook only.
+    `checkpoint` is a file in which the run keeps its state. The same call then resumes from it, to the same draws.
     """
     require_problem(problem, likelihood=False)
     if isinstance(problem.discrepancy, ResidualSVD):
@@ -41,9 +45,12 @@ def calibrate(problem: Problem, method: Method | None = None, *, key: Key, progr
     method = choose_method(problem) if method is None else method
     instance("method", method, Method, "a method such as jc.NUTS()")
     method.check(problem)
-    job = Job(generator(key), progress)
+    words = tuple(map(int, key_words(key)))
     with precision(require(problem.dtype)):
         target = problem.unconstrained()
+        job = Job(
+            generator(key), progress, None if checkpoint is None else Checkpoint(checkpoint, target, method, words)
+        )
         cut = problem.coupling == "cut" and problem.marginal is not None and problem.marginal.free
         sampled, imputed = sample_cut(method, target, job) if cut else (method.sample(target, job), {})
         params = target.space.params(sampled.positions) | imputed
@@ -51,7 +58,7 @@ def calibrate(problem: Problem, method: Method | None = None, *, key: Key, progr
         if sampled.weights is not None:
             population = Population(take(params, 0), sampled.weights)
             params = take(params, (slice(None), job.rng.permutation(resampled(sampled.weights, job.rng))))
-        record = Record(repr(method), tuple(map(int, key_words(key))), sampled.notes)
+        record = Record(repr(method), words, sampled.notes)
         posterior = Posterior(
             problem, tuple(params[n] for n in names), sampled.stats, sampled.figures, names, record, population
         )

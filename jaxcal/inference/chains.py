@@ -167,7 +167,9 @@ class Chains:
 
     def _run_lane(self, stop: int, adapting: bool, deadline: float, advance: Advance, lane: int) -> None:
         rows = self.lanes[lane]
-        while self.done[lane] < stop and time.monotonic() < deadline:
+        before = self.done[lane]
+        # The lanes furthest behind always take a chunk, so a run moves on however short its interval.
+        while self.done[lane] < stop and (time.monotonic() < deadline or self.done[lane] == before == self.done.min()):
             stop_if_cancelled()
             began, steps = time.monotonic(), int(min(self.pace[lane], stop - self.done[lane]))
             if self.job.imputed and not adapting:
@@ -196,10 +198,10 @@ class Chains:
                 values, [(0, 0), (0, max(0, length - values.shape[1])), *[(0, 0)] * (values.ndim - 2)]
             )
         while self.done.min() < stop:
-            deadline = checkpoint.due if checkpoint else np.inf
+            deadline = checkpoint.due if checkpoint and jax.process_count() == 1 else np.inf
             job = functools.partial(self._run_lane, stop, adapting, deadline, advance)
             thread_map(job, list(np.argsort(self.done, kind="stable")))
-            if checkpoint and time.monotonic() >= deadline:
+            if checkpoint and (checkpoint.is_due or (self.done.min() >= stop and not adapting)):
                 checkpoint.save(self.snapshot())
         return {name: values[:, :length] for name, values in self.trace.items()}
 

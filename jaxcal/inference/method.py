@@ -48,7 +48,10 @@ class Method(eqx.Module):
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        settings = (f"{field.name}={getattr(self, field.name)!r}" for field in dataclasses.fields(self))
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        settings = (
+            f"{name}={value.tolist() if isinstance(value, np.ndarray) else value!r}" for name, value in values.items()
+        )
         return f"{type(self).__name__}({', '.join(settings)})"
 
 

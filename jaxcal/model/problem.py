@@ -209,6 +209,15 @@ class Problem(eqx.Module):
     def moments(self, params: Params, joint: bool = True) -> Moments:
         return self.simulator_at(params).moments(self.field, self.theta.resolve(params), joint)
 
+    def slopes(self, params: Params) -> Float[jax.Array, "nodes p"] | None:
+        """The simulator's Jacobian in theta, if the discrepancy is to be orthogonal to it."""
+        if self.bias is None or (nodes := self.bias.nodes) is None:
+            return None
+        theta = self.theta.resolve(params)
+        moving = {name: jnp.asarray(theta[name]) for name in self.theta.free or theta}
+        parts = jax.jacfwd(lambda part: self.simulator.moments(nodes, theta | part, joint=False).mean[:, 0])(moving)
+        return jnp.concatenate([part.reshape(nodes.rows, -1) for part in parts.values()], axis=1)
+
     def gaussian(self, params: Params, moments: Moments, joint: bool = True) -> Gaussian:
         """The distribution of the field data, given the simulator's moments."""
         assert self.error is not None
@@ -219,7 +228,7 @@ class Problem(eqx.Module):
         if self.bias is None:
             return result
         return result.plus(
-            latents=(self.bias.latent(params, self.field, joint),),
+            latents=(self.bias.latent(params, self.field, self.slopes(params), joint),),
             mean=moments.mean + self.bias.trend.offset,
             trend=self.bias.trend_basis(self.field),
         )

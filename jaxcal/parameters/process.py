@@ -35,6 +35,10 @@ class Covariance(eqx.Module):
         columns = slice(self.split)
         return self.variance * self.kernel.correlate(self.stretch(a, columns), self.stretch(b, columns), self.power)
 
+    def given_theta(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
+        """Between (a, theta) and (b, theta)."""
+        return self.over_x(a, b)
+
     def over_theta(self, a: Float[Array, "n p"], b: Float[Array, "m p"]) -> Float[jax.Array, "n m"]:
         columns = slice(self.split, None)
         return self.kernel.correlate(self.stretch(a, columns), self.stretch(b, columns), self.power)

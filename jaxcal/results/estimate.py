@@ -11,8 +11,9 @@ from jaxcal.emulators.prediction import Prediction
 from jaxcal.model.evaluate import log_likelihoods
 from jaxcal.model.problem import Problem
 from jaxcal.results import forecast
-from jaxcal.results.posterior import Record
+from jaxcal.results.posterior import Record, as_html
 from jaxcal.runtime.arrays import Params
+from jaxcal.runtime.hooks import later
 from jaxcal.runtime.precision import is_64_bit, precision, require
 
 
@@ -106,6 +107,13 @@ class Estimate(eqx.Module):
         means, variances, noise = forecast.given_each(self.problem, params, ask)
         slopes = (means[1 : 1 + len(sd)] - means[1 + len(sd) :]) / (2 * step)
         return Prediction(means[0], variances[0] + np.sum(slopes**2, axis=0), noise[0], ask.at.support)
+
+    def save(self, path: Any, *, overwrite: bool = False) -> None:
+        """As netCDF, for `jc.load`."""
+        later("results.storage").save(self, path, overwrite)
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self).partition("\n")[0], self.summary(), self.record.notes)
 
     def flat(self) -> Params:
         """The estimate as a batch of one."""

@@ -91,9 +91,12 @@ def _conditioned(problem: Problem, ask: Request, params: Params, known: Any, joi
         prior = prior.plus(variance=problem.run_variance(params, new))
     trend = None
     if bias is not None:
-        crosses.append(bias.cross(params, at, field))
+        slopes = problem.slopes(params)
+        crosses.append(bias.cross(params, at, field, slopes))
         wanted += [ask.of != "simulator"] * len(crosses[-1])
-        prior = prior.plus(latents=(bias.latent(params, at, joint),), mean=prior.mean + wanted[-1] * bias.trend.offset)
+        prior = prior.plus(
+            latents=(bias.latent(params, at, slopes, joint),), mean=prior.mean + wanted[-1] * bias.trend.offset
+        )
         if (basis := bias.trend_basis(at)) is not None:
             trend = jnp.zeros((len(wanted), *basis.shape)).at[-1].set(basis)
     if isinstance(problem.discrepancy, ResidualSVD):

@@ -1,7 +1,9 @@
 """Draws from a posterior, and what follows from them."""
 
 import dataclasses
-from collections.abc import Iterator
+import html
+import weakref
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,12 +16,23 @@ from jaxcal.model.problem import Problem
 from jaxcal.results import forecast
 from jaxcal.results.coefficients import draw_coefficients
 from jaxcal.results.convergence import chain_statistics, convergence_problems
+from jaxcal.results.diagnosis import Finding, findings
 from jaxcal.results.loo import LeftOut, leave_one_out
 from jaxcal.runtime.arrays import Params
-from jaxcal.runtime.errors import count
+from jaxcal.runtime.errors import count, warn
+from jaxcal.runtime.hooks import later
 from jaxcal.runtime.keys import Key, generator, new_words
 
 QUANTILES = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
+
+
+_FINDINGS: dict[int, list[Finding]] = {}  # by the id of a living posterior, which is itself immutable
+
+
+def as_html(title: str, table: Any, doubts: Iterable[str]) -> str:
+    items = "".join(f"<li>{html.escape(doubt)}</li>" for doubt in doubts)
+    body = table.to_html(float_format="{:.4g}".format)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(title)}</b></p>{body}<ul>{items}</ul></div>'
 
 
 def elements(draws: Params) -> Iterator[tuple[str, Float[np.ndarray, "chain draw"]]]:
@@ -73,8 +86,31 @@ class Posterior(eqx.Module):
         """None unless the method estimates it."""
         return self.figures.get("log_evidence")
 
-    def summary(self) -> Any:
-        """A DataFrame with a row for each parameter: mean, sd, quantiles, bulk and tail ESS, and R-hat."""
+    def summary(self, *, diagnose: bool = True) -> Any:
+        """A DataFrame with a row for each parameter: mean, sd, quantiles, bulk and tail ESS, and R-hat.
+
+        It also warns of what `diagnose` finds in the model, and lists all findings in the table's `attrs["warnings"]`.
+        """
+        table = self._table()
+        if diagnose:
+            table.attrs["warnings"] = [str(finding) for finding in self.diagnose()]
+            for finding in self._findings():
+                warn(str(finding))
+        return table
+
+    def diagnose(self) -> list[Finding]:
+        """Every reason found to doubt this posterior, each with what to do next. A healthy problem has none."""
+        return [Finding("sampling", (), text, "") for text in self.sampling_problems()] + self._findings()
+
+    def _findings(self) -> list[Finding]:
+        if not isinstance(self.problem, Problem):  # it was loaded without its functions
+            return []
+        if id(self) not in _FINDINGS:
+            _FINDINGS[id(self)] = list(findings(self.problem, self.flat()))
+            weakref.finalize(self, _FINDINGS.pop, id(self))
+        return _FINDINGS[id(self)]
+
+    def _table(self) -> Any:
         import pandas as pd
 
         if self.population is None:
@@ -118,15 +154,26 @@ class Posterior(eqx.Module):
         """Each row of the field predicted from the others: its `log_density`, `error`, `sd` and `pareto_k`."""
         return leave_one_out(self.problem, self.flat())
 
+    def to_datatree(self) -> Any:
+        """An `xarray.DataTree` in ArviZ's layout."""
+        return later("results.storage").to_datatree(self)
+
+    def save(self, path: Any, *, overwrite: bool = False) -> None:
+        """As netCDF, for ArviZ and `jc.load`."""
+        later("results.storage").save(self, path, overwrite)
+
     def flat(self) -> Params:
         """The draws of all chains, end to end."""
         return {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
 
     def sampling_problems(self) -> list[str]:
         diverging = self.stats.get("diverging", np.zeros(1))
-        return [*convergence_problems(self.summary(), int(diverging.sum()), diverging.size), *self.record.notes]
+        return [*convergence_problems(self._table(), int(diverging.sum()), diverging.size), *self.record.notes]
 
     def __repr__(self) -> str:
         chains, draws = self.values[0].shape[:2]
-        table = self.summary().to_string(float_format="{:.4g}".format)
+        table = self._table().drop(columns=["q5", "q95"]).to_string(float_format="{:.4g}".format)
         return f"Posterior by {self.record.method}: {chains} chains of {draws} draws\n{table}"
+
+    def _repr_html_(self) -> str:
+        return as_html(f"Posterior by {self.record.method}", self._table(), map(str, self.diagnose()))

@@ -89,4 +89,4 @@ class Opaque:
         return id(self.value)
 
     def __repr__(self) -> str:
-        return getattr(self.value, "__name__", type(self.value).__name__)
+        return "None" if self.value is None else getattr(self.value, "__name__", type(self.value).__name__)

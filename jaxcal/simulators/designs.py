@@ -77,7 +77,7 @@ def _room(points: np.ndarray, pair: list[Any]) -> float:
     return float(squares.min())
 
 
-def _quantiles(prior: Prior, unit: Float[np.ndarray, "size k"], rng: np.random.Generator) -> np.ndarray:
+def prior_quantiles(prior: Prior, unit: Float[np.ndarray, "size k"], rng: np.random.Generator) -> np.ndarray:
     unit = unit.reshape(len(unit), *prior.shape())
     if type(prior) is dist.Uniform:
         return prior.low + (prior.high - prior.low) * unit
@@ -125,7 +125,7 @@ def design(
         unit = maximin(size, dimension, rng) if method == "maximin" else qmc.Sobol(dimension, rng=rng).random(size)
     parts = dict(zip(widths, np.split(unit, np.cumsum(list(widths.values()))[:-1], axis=1)))
     values = {
-        name: _quantiles(p, parts[name], rng) if is_prior(p) else np.broadcast_to(p, (size, *p.shape))
+        name: prior_quantiles(p, parts[name], rng) if is_prior(p) else np.broadcast_to(p, (size, *p.shape))
         for name, p in (ranges | theta).items()
     }
     if x is None or ranges:
