@@ -111,8 +111,8 @@ def test_the_ocean_simulator_matches_the_published_test_set(data):
     table = pd.read_csv(data / "ocean/test.csv")[:40]
     simulator, theta = ocean.make_simulator(), {"u_kx": 600 / 900, "u_ky": 100 / 900}
     x = {name: table[name].to_numpy() for name in ("long", "lat")}
-    draws = jax.jit(jax.vmap(lambda key: simulator(x, theta, key)))(jax.random.split(jax.random.key(0), 60))
-    errors = (draws.mean(axis=0) - table["m"]) / table["sd"] * np.sqrt(60)
+    draws = jax.jit(jax.vmap(lambda key: simulator(x, theta, key)))(jax.random.split(jax.random.key(0), 400))
+    errors = (draws.mean(axis=0) - table["m"]) / np.sqrt(draws.var(axis=0) / 400 + table["sd"] ** 2 / table["num"])
     assert np.sqrt(np.mean(errors**2)) < 1 + 4 / np.sqrt(80)
     assert_allclose(np.median(draws.std(axis=0) / table["sd"]), 1, atol=0.1)
 

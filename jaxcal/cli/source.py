@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcal.data.text import to_utf8
-from jaxcal.runtime.errors import InputError, listing, suggestion
+from jaxcal.runtime.errors import InputError, listing, suggestion, warn
 
 MOST_BYTES = 2**22
 # TOML reads "data\field.csv" as holding a form feed.
@@ -45,6 +45,8 @@ class Source:
         data, unknown_page = to_utf8(path.read_bytes(), path.name)
         text = data.decode().encode("latin-1").decode("cp1252", "replace") if unknown_page else data.decode()
         self.text = text
+        if unknown_page and not re.sub(r"(?m)#.*$", "", text).isascii():
+            warn(f"{path.name} is not UTF-8, and is read as Windows-1252. If its names look wrong, save it as UTF-8.")
         text = _PATH.sub(lambda found: re.sub(r"\\\\?(?!u[0-9a-fA-F]{4})", "/", found[0]), text)
         try:
             self.settings = tomllib.loads(text.replace("\u00a0", " "))

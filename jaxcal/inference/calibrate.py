@@ -1,5 +1,7 @@
 """`calibrate`: from a problem to its posterior."""
 
+from typing import Any
+
 import jax
 
 from jaxcal.inference.abc import ABC
@@ -9,6 +11,7 @@ from jaxcal.inference.cut import sample_cut
 from jaxcal.inference.method import Job, Method, require_problem
 from jaxcal.inference.metropolis import Gibbs, Metropolis
 from jaxcal.inference.nuts import NUTS
+from jaxcal.inference.rounding import rounding_notes
 from jaxcal.model.problem import Problem
 from jaxcal.model.residual_svd import ResidualSVD
 from jaxcal.results.importance import resampled
@@ -58,7 +61,7 @@ def calibrate(
         if sampled.weights is not None:
             population = Population(take(params, 0), sampled.weights)
             params = take(params, (slice(None), job.rng.permutation(resampled(sampled.weights, job.rng))))
-        record = Record(repr(method), words, sampled.notes)
+        record = Record(repr(method), words, sampled.notes + rounding_notes(problem, take(params, 0)))
         posterior = Posterior(
             problem, tuple(params[n] for n in names), sampled.stats, sampled.figures, names, record, population
         )
