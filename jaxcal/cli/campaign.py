@@ -62,8 +62,17 @@ def run_design(
     plan, store = _read_plan(config, table) if table else _plan(config), out.with_name(f"{out.name}.store")
     given = config.settings.get("field", {}) | config.settings.get("runs", {})
     support = given["support"] if isinstance(given.get("support"), list) else None
-    options = {"workers": workers, "timeout": timeout, "retry": retry, "support": support}
-    runs = simulate(config.simulator(), plan, key=config.seed, store=store, progress=True, **options)
+    runs = simulate(
+        config.simulator(),
+        plan,
+        key=config.seed,
+        store=store,
+        progress=True,
+        workers=workers,
+        timeout=timeout,
+        retry=retry,
+        support=support,
+    )
     width, wanted = runs.table.shape[1], list(named("y", given.get("y", "y")).values())
     if not runs.y_names and len(wanted) != width:
         if len(wanted) > 1:

@@ -136,7 +136,7 @@ class Config(Source):
 
     def task(self) -> tuple[str, dict[str, Any]]:
         given = self.settings.get("method") or {}
-        section = {"name": given} if isinstance(given, str) else sections.table("[method]", given)
+        section: dict[str, Any] = {"name": given} if isinstance(given, str) else sections.table("[method]", given)
         if not section:
             return "calibrate" if "field" in self.settings or "runs" not in self.settings else "emulate", {}
         task = sections.choose(

@@ -47,12 +47,15 @@ def check_keys(where: str, section: dict[str, Any], allowed: Iterable[str], requ
             raise InputError(f'{where} needs the key "{key}". Its keys are: {listing(allowed)}.')
 
 
+def _parameters(function: Any) -> Any:
+    return inspect.signature(function.__init__ if inspect.isclass(function) else function).parameters
+
+
 def check_arguments(
     where: str, function: Callable[..., Any], section: dict[str, Any], given: Iterable[str] = ()
 ) -> None:
     """`given` are the arguments that the command supplies itself."""
-    signature = inspect.signature(function.__init__ if isinstance(function, type) else function)  # type: ignore[misc]
-    arguments = [p for name, p in signature.parameters.items() if name not in ("self", "validate_args", *given)]
+    arguments = [p for name, p in _parameters(function).items() if name not in ("self", "validate_args", *given)]
     check_keys(where, section, [p.name for p in arguments], [p.name for p in arguments if p.default is p.empty])
 
 
@@ -125,7 +128,7 @@ def prior(where: str, section: dict[str, Any]) -> Any:
     ends = {end: section.pop(end) for end in ("low", "high") if end in section and kind is dist.Beta}
     if kind is dist.Normal and section.keys() & {"low", "high"}:
         kind = dist.TruncatedNormal
-    takes = inspect.signature(kind.__init__ if isinstance(kind, type) else kind).parameters
+    takes = _parameters(kind)
     aliases = {
         k: v for k, v in _PRIOR_KEYS.items() if v in takes and (k not in ("mean", "sd") or kind in _NAMED_BY_MOMENTS)
     }

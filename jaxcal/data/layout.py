@@ -53,7 +53,7 @@ def find_header(
     cells, keys = [trimmed(row) for row in rows], {LIKENESSES[-1](name) for name in wanted}
     numeric = [bool(row) and not is_comment(row[0]) and _has_number(row) for row in cells]
     filled = [i for i, row in enumerate(cells) if row and not is_comment(row[0])]
-    found = []
+    found: list[Header] = []
     for i, row in enumerate(cells):
         names = header_names(row, spaced)
         if not names or (numeric[i] and all(map(is_number, filter(str, row[:20])))):
@@ -104,7 +104,8 @@ class TextLayout(NamedTuple):
 def text_layout(
     data: bytes, label: str, wanted: Sequence[str], unknown_page: bool, separator: str | None
 ) -> TextLayout:
-    stream, lines, size = io.BytesIO(data), [], 0
+    stream, size = io.BytesIO(data), 0
+    lines: list[str] = []
     while len(lines) < SAMPLE_LINES and (size < 2**18 or len(lines) < 12) and (line := stream.readline(2**23)):
         if len(line) == 2**23 or max(line.count(mark.encode()) for mark in SEPARATORS[:4]) > MOST_COLUMNS:
             raise InputError(
@@ -114,7 +115,7 @@ def text_layout(
         size += len(line)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # Excel's own
         separator, lines[0] = separator or declared[1], ""
-    options = []
+    options: list[Any] = []
     for mark in [separator] if separator else [s for s in SEPARATORS if any(s in line for line in lines)] + ["\x1f"]:
         try:
             rows = split(lines, mark)

@@ -105,7 +105,7 @@ class Table:
         cells = column.astype(object).tolist()
         decimal = self.cells.decimal or self._decimal(column, name)
 
-        def value(cell: Any) -> float | None:
+        def value(cell: Any) -> Any:
             return (
                 to_number(cell, decimal)
                 if isinstance(cell, str)

@@ -28,7 +28,7 @@ def choose_model(runs: Runs, layout: Layout) -> Any:
     # A few repeats that differ are rounding or chance duplicates; a stochastic simulator shows more.
     differing = np.any(np.abs(runs.table - runs.table[first[layout.site]]) > 1e-6 * runs.table.std(axis=0), axis=1)
     noisy = differing.sum() >= max(5, 0.05 * sites)
-    scalar = LocalGP() if sites > _MOST_EXACT else HetGP() if noisy else GP()
+    scalar = LocalGP() if sites > _MOST_EXACT else HetGP() if noisy else GP()  # type: ignore[call-arg]
     return Basis(scalar) if runs.table.shape[1] > 1 else scalar
 
 

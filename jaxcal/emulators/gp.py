@@ -109,7 +109,7 @@ def checked_peak(peak: Peak) -> np.ndarray:
     return peak.position
 
 
-def prefixed(fitted: Fitted) -> Params:
+def prefixed(fitted: Params) -> Params:
     return {PREFIX + name: value for name, value in fitted.items()}
 
 

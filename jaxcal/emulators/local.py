@@ -178,7 +178,7 @@ class LocalGP(GPSettings):
         tuned = {
             name: factor * value for name, value in fitted.items() if name.startswith("lengthscale_") and value < 1e30
         }
-        tuned |= {"nugget_sd": np.sqrt(ratio * solver.covariance.variance), "inflation": max(inflation, 1e-6)}
+        tuned |= {"nugget_sd": np.sqrt(ratio * solver.covariance.variance), "inflation": np.maximum(inflation, 1e-6)}
         return fitted | {name: np.asarray(value, dtype=float) for name, value in tuned.items()}
 
     def surface(self, design: Design, fitted: Fitted) -> Local:

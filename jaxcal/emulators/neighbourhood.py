@@ -93,7 +93,7 @@ class LocalSolver(eqx.Module):
             return (factor.at[step].set(column), variance, cross, free.at[pick].set(False)), pick
 
         size = len(offsets)
-        start = (
+        start: tuple[jax.Array, ...] = (
             jnp.zeros((self.neighbors, size)),
             jnp.ones(size),
             correlate(0 * offsets[:1], offsets)[0],

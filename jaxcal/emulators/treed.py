@@ -73,20 +73,22 @@ class Leaves(eqx.Module):
         covariance = Partitioned(common, self.splits, params[f"{PREFIX}leaf_sd"] ** 2, params[f"{PREFIX}jump_sd"] ** 2)
         return covariance, self.marginal.floored(nugget, covariance)
 
+    def kriging(self, params: Params) -> Kriging:
+        covariance, nugget = self.settings(params)
+        return Kriging(covariance, nugget, self.marginal.trend, self.marginal.design)
+
     def score(self, params: Params) -> Float[jax.Array, ""]:
         covariance, nugget = self.settings(params)
         return self.marginal.log_density(*self.marginal.forms(covariance, nugget), nugget)
 
 
 _score = host_jit(lambda leaves, params: leaves.score(params))
-_krige = host_jit(
-    lambda leaves, params: Kriging(*leaves.settings(params), leaves.marginal.trend, leaves.marginal.design)
-)
+_krige = host_jit(Leaves.kriging)
 
 
 @host_jit
-def _precision(leaves: Leaves, params: Params) -> tuple[jax.Array, jax.Array]:
-    kriging = Kriging(*leaves.settings(params), leaves.marginal.trend, leaves.marginal.design)
+def _precision(leaves: Leaves, params: Params) -> tuple[Array, Array]:
+    kriging = leaves.kriging(params)
     return kriging.weights, (root := kriging.precision_root()) @ root.T
 
 
@@ -158,7 +160,7 @@ class _Search:
         for leaf, column in ((leaf, column) for leaf in range(len(tree) + 1) for column in partitions.columns):
             rows = np.flatnonzero(labels == leaf)
             rows = rows[np.argsort(points[rows, column], kind="stable")]
-            values, block, gain = points[rows, column], np.tril(precision[np.ix_(rows, rows)], -1), 0.0
+            values, block, gain = points[rows, column], np.tril(precision[np.ix_(rows, rows)], -1), np.zeros(len(rows))
             others = [points[rows, c] for c in partitions.columns if slopes and c != column and np.ptp(points[rows, c])]
             for shape in (np.ones(len(rows)), *((other - other.mean()) / np.ptp(other) for other in others)):
                 pull = np.cumsum(shape * weights[rows])
@@ -169,7 +171,7 @@ class _Search:
             gaps = np.diff(values)
             gaps[: least - 1] = gaps[len(rows) - least :] = 0
             if len(rows) >= 2 * least and gaps.any():
-                gain = np.where(gaps > 0, np.asarray(gain)[:-1], -np.inf)
+                gain = np.where(gaps > 0, gain[:-1], -np.inf)
                 best = int(np.argmax(gain))
                 split, mass = Split(leaf, int(column), values[best] + gaps[best] / 2), logsumexp(gain, b=gaps)
                 found.append((mass + partitions.walk((*tree, split))[0], split, mass - gain[best]))
@@ -268,7 +270,7 @@ class TreedGP(GPSettings):
         """`splits` has each tree's (column, value) pairs, with the columns of x first."""
         trees = [
             [(int(column), float(value)) for leaf, column, value in tree if leaf >= 0]
-            for tree in fitted.get("trees", [[]])
+            for tree in fitted.get("trees", np.zeros((1, 0, 3)))
         ]
         return super().report(fitted) | {"splits": trees}
 

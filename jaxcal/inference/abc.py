@@ -185,7 +185,11 @@ class ABC(Method):
             )
         if run.failed:
             notes.append(f"{run.failed:,} simulations gave NaN, and count as rejections.")
-        figures = {"tolerance": state["tolerance"], "simulations": self.budget - run.simulations.left, "accepted": size}
+        figures: dict[str, Any] = {
+            "tolerance": state["tolerance"],
+            "simulations": self.budget - run.simulations.left,
+            "accepted": size,
+        }
         figures = {name: float(value) for name, value in (figures | {"generations": state["generation"]}).items()}
         return Sampled(state["position"][None], {}, figures, tuple(notes), state["weight"])
 

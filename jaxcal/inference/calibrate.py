@@ -28,7 +28,7 @@ def choose_method(problem: Problem) -> Method:
     if problem.simulator.stochastic:
         return ABC(budget=1_000_000 if problem.simulator.traceable else 100_000)
     if not problem.smooth:
-        return Gibbs() if problem.nuisance else Metropolis()
+        return Gibbs() if problem.nuisance else Metropolis()  # type: ignore[call-arg]
     if not devices.threaded():
         return ChEES(chains=(8 if on_cpu() else 64) * jax.device_count())
     return NUTS()

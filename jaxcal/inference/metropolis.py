@@ -63,7 +63,12 @@ class Walk(Transition):
         root = np.linalg.cholesky(within_chain_cov(draws, moves * max(1, moves / (50 * len(self.block)))))
         steps = state["log_step"].copy()
         steps[:, 0] = np.log(2.38 / np.sqrt(len(self.block)))
-        fitted = {"root": root, "inverse": np.linalg.inv(root), "centre": np.median(draws, axis=(0, 1)), "leaping": 1.0}
+        fitted: State = {
+            "root": root,
+            "inverse": np.linalg.inv(root),
+            "centre": np.median(draws, axis=(0, 1)),
+            "leaping": 1.0,
+        }
         return (
             state
             | {name: np.broadcast_to(value, state[name].shape) for name, value in fitted.items()}
@@ -73,7 +78,7 @@ class Walk(Transition):
     def _propose(self, noise: Any, state: State, turn: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         block, leap = np.array(self.block, dtype=int), (state["leaping"] > 0) & (turn % 2 == 1)
         whole = len(block) == len(state["position"])
-        shape = (state[name] for name in ("centre", "root", "inverse"))
+        shape = state["centre"], state["root"], state["inverse"]
         part = state["position"] if whole else state["position"][block]
         part, correction = propose(noise, part, *shape, jnp.exp(state["log_step"][0]), leap)
         return (part if whole else state["position"].at[block].set(part)), correction, leap

@@ -57,7 +57,7 @@ class Ranks:
         return f"Simulation-based calibration: {verdict}\n{self.summary().to_string(float_format='{:.3g}'.format)}"
 
 
-def _draw_data(problem: Problem, item: Any) -> dict[str, jax.Array]:
+def _draw_data(problem: Problem, item: Any) -> dict[str, Any]:
     """A flat trend leaves the posterior unchanged whatever its coefficients, so they are taken as zero."""
     (params, moments, words), data = item, {}
     keys = jax.random.split(as_key(words), 3)

@@ -34,7 +34,7 @@ def _setting(what: str, value: Any, high: float = np.inf) -> Any:
 
 
 class Kernel(eqx.Module):
-    lengthscale: Any
+    lengthscale: Any = None
     # Whether the correlation is flat at zero, so that rounding in a squared distance does not matter.
     smooth: ClassVar[bool] = True
     # Whether it is a product over inputs, so that x and theta need not be taken apart.
@@ -44,7 +44,7 @@ class Kernel(eqx.Module):
         self.lengthscale = _setting("lengthscale", lengthscale)
 
     @staticmethod
-    def profile(squared: Any) -> jax.Array:
+    def profile(squared: Any, /) -> jax.Array:
         raise NotImplementedError
 
     @classmethod
@@ -102,7 +102,7 @@ class Matern52(Kernel):
 class PowerExponential(Kernel):
     """exp(-sum |difference / lengthscale|^power / power), for a power in (0, 2]; at 2 it is `SquaredExponential`."""
 
-    power: Any
+    power: Any = None
     smooth: ClassVar[bool] = False
     factorises: ClassVar[bool] = True
 

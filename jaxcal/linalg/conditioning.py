@@ -37,7 +37,9 @@ def weigh(prior: Gaussian, y: Float[Array, "n d"]) -> Evidence:
         score, information = weighted @ residual.ravel(), weighted @ design
     elif prior.scalar and any(latent.correlated for latent in prior.latents):
         means, variance, _ = prior.collapse(residual[:, 0])
-        inverse = _inverse(add_diagonal(sum(latent.matrices[0] for latent in prior.latents), variance))
+        inverse = _inverse(
+            add_diagonal(jnp.concatenate([part.matrices for part in prior.latents]).sum(axis=0), variance)
+        )
         score, information = jnp.tile(inverse @ means, k), jnp.tile(inverse, (k, k))
     else:
         reduced = prior.reduce(residual, seen)
@@ -80,7 +82,7 @@ def update(
     return mean, change
 
 
-def draw_latents(mean: Float[Array, "k v"], covs: Float[Array, "k v v"], change: Array, key: jax.Array) -> jax.Array:
+def draw_latents(mean: Float[Array, "k v"], covs: Float[Array, "k v v"], change: Array, key: jax.Array) -> Array:
     """One joint draw, from the prior covariances and the result of a joint `update`."""
     cov = jnp.einsum("kvw,kl->kvlw", covs, jnp.eye(len(covs))) + change
     root = symmetric_root(cov.reshape(mean.size, mean.size))

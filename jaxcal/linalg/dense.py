@@ -20,7 +20,7 @@ def log_det(lower: Float[Array, "n n"]) -> Float[jax.Array, ""]:
 
 
 def add_diagonal(matrix: Float[Array, "n n"], diagonal: Any) -> Float[jax.Array, "n n"]:
-    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.broadcast_to(diagonal, matrix.shape), 0)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.broadcast_to(diagonal, matrix.shape), 0) + matrix
 
 
 def inverse_factor(matrix: Float[Array, "n n"]) -> tuple[Float[jax.Array, ""], Float[jax.Array, "n n"]]:

@@ -110,7 +110,7 @@ class Gaussian(eqx.Module):
             total += self.noise_cov if self.rows_share_noise else jnp.kron(jnp.eye(n), self.noise_cov)
         return total if seen is None else _mask(total, seen.ravel())
 
-    def sample(self, key: jax.Array) -> Float[jax.Array, "n d"]:
+    def sample(self, key: jax.Array) -> Float[Array, "n d"]:
         keys = jax.random.split(key, 2 + len(self.latents))
         draw = self.mean + jnp.sqrt(self.variance) * jax.random.normal(keys[0], self.mean.shape)
         if self.noise_cov is not None:

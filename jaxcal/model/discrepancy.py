@@ -87,7 +87,9 @@ def _filling(x: Float[Array, "u q"]) -> Float[Array, "nodes q"]:
 
 def _nodes(field: Field, points: Float[Array, "nodes q"]) -> Inputs:
     x: Any = (
-        dict(zip(field.x_names, points.T)) if isinstance(field.x, dict) else points.reshape(-1, *np.shape(field.x)[1:])
+        dict(zip(field.x_names, points.T))
+        if isinstance(field.x, dict)
+        else points.reshape(-1, *getattr(field.x, "shape", ())[1:])
     )
     return Inputs(x, None, None, field.x_names, len(points), len(points))
 
@@ -138,7 +140,7 @@ class BoundDiscrepancy(eqx.Module):
     def free(self) -> dict[str, Prior]:
         return self.size.free | self.process.hyper.free | (self.varying.free if self.varying else {})
 
-    def _factor(self, params: Params, at: Inputs) -> Float[Array, " u"]:
+    def _factor(self, params: Params, at: Inputs) -> Float[jax.Array, " u"]:
         return self.varying.factor(params, at) if self.varying else jnp.ones(at.sites)
 
     def _variances(self, params: Params) -> Float[jax.Array, " k"]:

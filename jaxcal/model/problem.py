@@ -198,7 +198,7 @@ class Problem(eqx.Module):
         numbers = (4 + 3 * latents) * field.y.size + 3 * (latents * field.sites) ** 2 + self.simulator.footprint(field)
         numbers += 3 * self.marginal.design.size**2 if self.marginal and refits else 0
         least = UNBATCHED_BYTES if self.simulator.factors_matrices else 0
-        return max(8.0 * (numbers + 64 + 3 * np.size(self.error and self.error.cov)), least)
+        return max(8.0 * (numbers + 64 + 3 * (np.size(self.error.cov) if self.error else 0)), least)
 
     def simulator_at(self, params: Params) -> Simulator:
         """With the emulator's hyperparameters taken from `params`, if they are there."""

@@ -33,7 +33,7 @@ class Covariance(eqx.Module):
     def over_x(self, a: Float[Array, "n q"], b: Float[Array, "m q"]) -> Float[jax.Array, "n m"]:
         """With the variance."""
         columns = slice(self.split)
-        return self.variance * self.kernel.correlate(self.stretch(a, columns), self.stretch(b, columns), self.power)
+        return self.kernel.correlate(self.stretch(a, columns), self.stretch(b, columns), self.power) * self.variance
 
     def given_theta(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
         """Between (a, theta) and (b, theta)."""
@@ -57,7 +57,7 @@ class Covariance(eqx.Module):
         )
 
     def __call__(self, a: Float[Array, "n D"], b: Float[Array, "m D"]) -> Float[jax.Array, "n m"]:
-        return self.variance * self.correlate(self.stretch(a), self.stretch(b))
+        return self.correlate(self.stretch(a), self.stretch(b)) * self.variance
 
 
 class Process(eqx.Module):

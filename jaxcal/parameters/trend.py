@@ -85,9 +85,9 @@ def _independent(raw: np.ndarray, sizes: Any, mean: Mean) -> list[int]:
     """The terms that add something to those before them: a constant or repeated input has no slope of its own."""
     keep: list[int] = []
     for i in range(raw.shape[1]):
-        rest = np.linalg.qr(raw[:, [*keep, i]], mode="r")[-1, -1] if len(keep) < len(raw) else 0.0
+        rest = np.asarray(np.linalg.qr(raw[:, [*keep, i]], mode="r"))[-1, -1] if len(keep) < len(raw) else 0.0
         rounding = 1e-13 * sizes[i - 1] * np.sqrt(len(raw)) if mean == "linear" and i else 0.0
-        if abs(rest) > max(1e-10 * np.linalg.norm(raw[:, i]), rounding):
+        if abs(rest) > np.maximum(1e-10 * np.linalg.norm(raw[:, i]), rounding):
             keep.append(i)
         elif isinstance(mean, Opaque):
             raise InputError(f"Term {i} of the mean's basis is a combination of the others on these inputs. Remove it.")

@@ -205,7 +205,7 @@ def surface(likelihood: Any) -> Figure:
                 values[dims[0]], values[dims[1]], values.T, cmap="Blues", vmin=-20, vmax=0, shading="nearest"
             )
             figure.colorbar(mesh, ax=axis)
-            label(axis, *dims, "log-likelihood below its peak")
+            label(axis, dims[0], dims[1], "log-likelihood below its peak")
     return figure
 
 

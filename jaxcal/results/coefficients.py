@@ -22,7 +22,7 @@ def _sizes(problem: Problem) -> tuple[int, int]:
     return surface.trend.terms if isinstance(surface, Kriging) else 0, problem.bias.trend.terms if problem.bias else 0
 
 
-def _draw(problem: Problem, item: Any) -> dict[str, jax.Array]:
+def _draw(problem: Problem, item: Any) -> Params:
     """The coefficients act as further sites of the emulator's latent and of the discrepancy's."""
     (params, moments, words), (first, second), field = item, _sizes(problem), problem.field
     emulator: Any = problem.simulator_at(params)

@@ -123,7 +123,7 @@ def _with_point_bias(problem: Problem, ask: Request, params: Params, old: Moment
 
 
 def _moments_given(shared: tuple[Problem, Request], item: Any) -> tuple[Any, Any, Any]:
-    prior, run_variance, learnt = _conditioned(*shared, *item[:2], joint=False)
+    prior, run_variance, learnt = _conditioned(*shared, item[0], item[1], joint=False)
     mean, variance = prior.mean, jnp.broadcast_to(prior.variance, prior.mean.shape)
     if learnt is not None:
         wanted, shift, change = learnt
@@ -135,7 +135,7 @@ def _moments_given(shared: tuple[Problem, Request], item: Any) -> tuple[Any, Any
 
 
 def _draw_given(shared: tuple[Problem, Request], item: Any) -> jax.Array:
-    prior, _, learnt = _conditioned(*shared, *item[:2], joint=True)
+    prior, _, learnt = _conditioned(*shared, item[0], item[1], joint=True)
     keys = jax.random.split(as_key(item[2]))
     if shared[1].of == "observation" and shared[0].observation:
         return shared[0].observation.sample(prior.mean, shared[0].theta.resolve(item[0]), keys[0])
@@ -157,7 +157,7 @@ def _over_draws(function: Any, problem: Problem, ask: Request, params: Params, w
     if problem.bias and problem.bias.shapes:
         problem.bias.shapes.require_defined(at, field)
     with precision(require(problem.dtype)):
-        known = None
+        known: Any = None
         if problem.simulator.stochastic:  # one run for each set of parameters
             size, rng = batch_size(params), np.random.default_rng(0 if words is None else words.ravel())
             known = (
@@ -170,7 +170,7 @@ def _over_draws(function: Any, problem: Problem, ask: Request, params: Params, w
             if not ask.at_field:
                 new = problem.simulator.placed(at).host_moments(at, thetas_of(problem, params), batch_size(params))
             known = to_host((old, new))
-        extra = 12 * at.rows * _width(problem, ask) + 4 * at.sites * (field.sites + (words is not None) * at.sites)
+        extra = 12.0 * at.rows * _width(problem, ask) + 4 * at.sites * (field.sites + (words is not None) * at.sites)
         extra += problem.simulator.footprint(at) + (3 * problem.marginal.design.size**2 if problem.marginal else 0)
         result = map_chunks(function, (problem, ask), (params, known, words), problem.item_bytes + 8 * extra)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:2], *(leaf.shape[2:] * (field.y.ndim - 1))), result)
@@ -204,7 +204,7 @@ def forecast(problem: Problem, params: Params, ask: Request, draws: int | None =
         means, variances, noise = given_each(problem, params, ask)
     if not np.isfinite(means).all():
         warn("The simulator gives NaN at some of these inputs, so the prediction is NaN there.")
-    average = functools.partial(np.mean, axis=0, dtype=float)
+    average: Any = functools.partial(np.mean, axis=0, dtype=float)
     variance = average(variances) + np.var(means, axis=0, dtype=float)
     return Prediction(average(means), variance, average(noise), ask.at.support, (means, variances))
 

@@ -23,7 +23,8 @@ def progress_bar(label: str, total: float, show: bool | None, done: float = 0) -
         from rich.progress import Progress
 
         with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(label, total=total, completed=done)
+            task = bar.add_task(label, total=total)
+            bar.advance(task, done)
             yield lambda amount: bar.advance(task, amount)
     else:
         lines = _Lines(label, total, done, rewrite=_interactive())

@@ -78,7 +78,8 @@ def run_all(
             stack.callback(executor.shutdown, wait=False, cancel_futures=True)
             if not isinstance(call, Program):
                 function = stack.enter_context(contextlib.closing(Processes(workers))).attempt
-        waiting, pending = iter(jobs), {}
+        waiting = iter(jobs)
+        pending: dict[Any, int] = {}
         try:
             while True:
                 for number in itertools.islice(waiting, _IN_FLIGHT - len(pending)):

@@ -1,0 +1,75 @@
+import numpy as np
+
+from bench.tools import isolated, timed
+
+
+def scores(predict):
+    """RMSE, and the proper score of one run, on the published test sites."""
+    import pandas as pd
+
+    from examples import datasets
+
+    test = pd.read_csv(datasets.folder("ocean") / "test.csv")
+    mean, variance = predict(
+        np.column_stack([test["long"], test["lat"], np.tile([600 / 900, 100 / 900], (len(test), 1))])
+    )
+    squares = (mean - test["m"]) ** 2
+    return f"RMSE {np.sqrt(squares.mean()):.2f}, score {np.mean(-(squares + test['sd'] ** 2) / variance - np.log(variance)):.3f}"
+
+
+def ours(times):
+    import jaxcal as jc
+    from examples import ocean
+
+    runs = ocean.runs()
+    runs = runs[np.tile(np.arange(runs.rows), times)]
+    seconds, emulator = timed(lambda: jc.emulate(runs, jc.HetGP(), key=0))
+
+    def predict(points):
+        got = emulator.predict(points[:, :2], {"u_kx": points[:, 2], "u_ky": points[:, 3]})
+        return got.mean, got.variance + got.noise_variance
+
+    return seconds, scores(predict)
+
+
+def baseline():
+    from hetgpy import hetGP
+
+    from examples import ocean
+
+    runs, model = ocean.runs(), hetGP()
+    mean, sd, limits = (
+        runs.y.mean(),
+        runs.y.std(),
+        {"lower": np.array([0.01, 0.01, 1e-3, 1e-3]), "upper": np.array([30.0, 30, 100, 100])},
+    )
+    seconds = timed(
+        lambda: model.mle(X=np.array(runs.matrix()), Z=(runs.y - mean) / sd, covtype="Matern5_2", **limits)
+    )[0]
+
+    def predict(points):
+        got = model.predict(points)
+        return mean + sd * got["mean"], sd**2 * (got["sd2"] + got["nugs"])
+
+    return seconds, scores(predict)
+
+
+def run():
+    mine, more, (theirs, their_scores) = (
+        isolated(ours, 1),
+        isolated(ours, 10)["result"][0],
+        isolated(baseline)["result"],
+    )
+    seconds, own = mine["result"]
+    row = {
+        "workload": "`HetGP` fit, `ocean`, with compiling",
+        "jaxcal": f"{seconds:.1f} s",
+        "baseline": f"hetGPy: {theirs:.0f} s",
+    }
+    row |= {
+        "ratio": f"{theirs / seconds:.1f}",
+        "target": "4",
+        "accuracy": f"{own}; baseline {their_scores}",
+        "peak": mine["peak"],
+    }
+    return [row | {"tenfold": f"replicates: {more / seconds:.2f} x"}]
