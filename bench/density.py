@@ -11,6 +11,7 @@ def measure(size):
     import jaxcal as jc
     from jaxcal.emulators.design import Layout
     from jaxcal.runtime.compile import host_jit
+    from jaxcal.runtime.threads import single_blas_thread
 
     x = np.random.default_rng(0).random((size, 11))
     y = np.sin(x.sum(axis=1))
@@ -18,8 +19,9 @@ def measure(size):
         jc.GP(jc.SquaredExponential(), mean="zero").marginal(Layout.of(jc.Runs(x, y=y)).design(y))
     )
     params = jax.device_put({name: np.asarray(0.1 if "nugget" in name else 1.0) for name in marginal.free})
-    both = host_jit(jax.value_and_grad(lambda params, marginal: marginal.score(params)))
-    ours, (value, _) = best(lambda: jax.block_until_ready(both(params, marginal)), 20)
+    both = host_jit(jax.value_and_grad(lambda params, marginal: marginal.score(params)), lambda *_: True)
+    with single_blas_thread():  # as in a fit; LAPACK, below, has every core
+        ours, (value, _) = best(lambda: jax.block_until_ready(both(params, marginal)), 20)
     matrix = np.asfortranarray(np.exp(-cdist(x, x, "sqeuclidean") / 2) + 0.01 * np.eye(size))
     lapack = best(lambda: scipy.linalg.lapack.dpotri(scipy.linalg.lapack.dpotrf(matrix, lower=1)[0], lower=1), 20)[0]
     exact = -0.5 * (y @ np.linalg.solve(matrix, y) + np.linalg.slogdet(2 * np.pi * matrix)[1])

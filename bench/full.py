@@ -24,7 +24,7 @@ def ours(draws):
 
 
 def baseline():
-    return plain.numpyro_draws(*data(), 500, 1000)
+    return plain.numpyro_draws(*data(), 500, 500)
 
 
 def run():
@@ -32,5 +32,5 @@ def run():
     return [
         row
         | plain.compared(isolated(ours, 1000), isolated(baseline))
-        | {"tenfold": f"draws: {isolated(ours, 10_000)['peak']}"}
+        | {"tenfold": f"4 times the draws: {isolated(ours, 4000)['peak']}"}
     ]

@@ -3,11 +3,11 @@ import numpy as np
 from bench.tools import best, isolated, timed
 
 
-def problem():
+def problem(size=500):
     import jaxcal as jc
     from jaxcal.cli.bench import PRIORS, wavy
 
-    runs, field = wavy(500, 30)
+    runs, field = wavy(size, 30)
     emulator = jc.emulate(runs, jc.GP(jc.SquaredExponential(0.7), 2.0, 0.01, "zero"), key=0)
     return jc.Problem(emulator, field, PRIORS, noise=jc.Noise(sd=0.1))
 
@@ -49,8 +49,8 @@ def measure():
 def million():
     import jaxcal as jc
 
-    given = problem()
-    return timed(lambda: jc.grid(given, axes(100)))[0]
+    given = problem(100)
+    return [timed(lambda size=size: jc.grid(given, axes(size)))[0] for size in (46, 100)]
 
 
 def run():
@@ -65,6 +65,5 @@ def run():
         "target": "15",
         "accuracy": f"differ by {error:.0e}",
     }
-    return [
-        row | {"peak": f"{large['peak']} for a million", "tenfold": f"a million: {large['result'] / 1e3:.3f} ms each"}
-    ]
+    growth = f"100 runs, to a million: {large['result'][1] / large['result'][0]:.1f} x"
+    return [row | {"peak": f"{large['peak']} for a million", "tenfold": growth}]

@@ -3,7 +3,7 @@ import numpy as np
 from bench import plain
 from bench.tools import isolated
 
-WARMUP, DRAWS = 200, 300
+WARMUP, DRAWS = 150, 200
 
 
 def data():

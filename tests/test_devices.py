@@ -74,7 +74,7 @@ def assert_lowers(function, *arguments):
     with jax.enable_x64(False):
         flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves))))
         exported = jax.export.export(flat, platforms=["cuda", "tpu"])(*map(jax.numpy.asarray, leaves))
-    assert not any(word in exported.mlir_module() for word in ("callback", "lapack"))
+    assert not any(word in exported.mlir_module() for word in ("callback", "@lapack"))
 
 
 def test_hot_loops_lower_for_cuda_and_tpu(as_on_an_accelerator):

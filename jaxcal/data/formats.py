@@ -59,24 +59,23 @@ def _without_clutter(frame: Any, label: str) -> Any:
 def read_text(
     path: Path, wanted: Sequence[str], separator: str | None, decimal: str | None, encoding: str | None
 ) -> Cells:
-    data, unknown = to_utf8(path.read_bytes(), path.name, encoding)
+    raw = path.read_bytes()
+    data, unknown = to_utf8(raw, path.name, encoding)
     found = layout.text_layout(data, path.name, wanted, unknown, separator)
     decimal, names = decimal or layout.sample_decimal(found), found.names
     rows = [row for row in map(layout.trimmed, found.rows) if row and not layout.is_comment(row[0])]
     if len(rows) > 2 and all(len(row) == len(names) + 1 for row in rows) and _are_row_names([row[0] for row in rows]):
         names = ["", *names]  # R leaves their header out
-    start = 0
-    for _ in range(found.first):
-        start = data.find(b"\n", start) + 1 or len(data)
-    body = data[start:]
-    if b"#" in body:
-        body = re.sub(rb"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/A|##).*$", b"", body)
+    # pandas reads a file by name in parallel, which a tidy one allows.
+    tidy = found.first == 1 and raw.isascii() and not any(mark in raw for mark in (b"#", b"\0", b"\x1a"))
     # Spare columns catch rows that are too long, which pandas would shift or cut.
     width = max([len(names), *(len(row) for row in found.rows if row and not layout.is_comment(row[0]))]) + 1
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
-                io.BytesIO(b"\n" + body),
+                path if tidy else _body(data, found.first),
+                skiprows=1,
+                compression=None,
                 sep=r"\s+" if found.separator == " " else found.separator,
                 names=range(width),
                 decimal=decimal or ".",
@@ -92,7 +91,7 @@ def read_text(
         raise InputError(
             f"{path.name}{row} has more cells than the header's {len(names)}, or an open quote. Correct it."
         ) from None
-    frame.index = pd.RangeIndex(found.first, found.first + len(frame))
+    frame.index = pd.RangeIndex(found.first + 1, found.first + 1 + len(frame))
     frame = _without_clutter(frame, path.name)
     if (extra := frame.iloc[:, len(names) :].notna().to_numpy().any(axis=1)).any():
         hint = " If commas mark decimals, save it with semicolons between cells." * (found.separator == ",")
@@ -104,6 +103,17 @@ def read_text(
             f"{path.name}, row {frame.index[short.argmax()]}, lacks a cell, and spaces do not show which. Write NaN there."
         )
     return Cells(frame.iloc[:, : len(names)], [spellings(name, unknown) for name in names], decimal, found.separator)
+
+
+def _body(data: bytes, first: int) -> io.BytesIO:
+    """A stand-in for the header, then the lines from `first` on, with comments blanked so that rows keep their numbers."""
+    start = 0
+    for _ in range(first):
+        start = data.find(b"\n", start) + 1 or len(data)
+    body = data[start:]
+    return io.BytesIO(
+        b"header\n" + (re.sub(rb"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/A|##).*$", b"", body) if b"#" in body else body)
+    )
 
 
 def _are_row_names(cells: list[str]) -> bool:

@@ -12,7 +12,7 @@ from jaxcal.runtime.errors import InputError
 SAMPLE_LINES = 300
 MOST_COLUMNS = 200_000
 SEPARATORS = ("\t", ";", ",", "|", " ")
-_SAMPLE_CELLS = 4000
+_SAMPLE_CELLS = 1000
 _COMMENT = re.compile(r"\s*(#(?!N/A|DIV|NUM|REF|VALUE|NAME|NULL|##)|%|!|//|```)")
 
 

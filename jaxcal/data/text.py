@@ -88,6 +88,8 @@ def _tidy(cell: str) -> str:
 
 def to_number(cell: str, decimal: str) -> float | None:
     """None unless it is a number with this decimal mark. Digits may be grouped in threes."""
+    if decimal == "." and _NUMBER.fullmatch(cell):
+        return float(cell)
     text, group = _tidy(cell), "," if decimal == "." else r"\."
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(([ '\u2019]|{group})\d{{3}})+({re.escape(decimal)}\d*)?", text):
         text = re.sub(rf"[ '\u2019]|{group}", "", text)

@@ -69,11 +69,13 @@ class GPSettings(ScalarModel):
         """
         target = Unconstrained.of(self.marginal(design))
         if target.dimension:
-            sizes = [design.size] if design.product or design.size <= 1.5 * _SEARCH_RUNS else [_SEARCH_RUNS, most]
+            sizes = (
+                [design.size] if design.product or design.size <= 1.5 * _SEARCH_RUNS else sorted({_SEARCH_RUNS, most})
+            )
             first, *later = (_on(target, design.subset(min(size, most), rng)) for size in sizes)
             peak = search(first, rng, self.starts)
             for refined in later:
-                peak = climb(lambda z, refined=refined: density_and_gradient(z, refined), peak.position, 100, 1e-6)  # type: ignore[misc]
+                peak = climb(lambda z, refined=refined: density_and_gradient(z, refined), peak.position, 100, 5e-3)  # type: ignore[misc]
             if plain:
                 last = [first, *later][-1]
                 peak = climb(lambda z: _profile_and_gradient(z, last), peak.position)
@@ -98,7 +100,7 @@ def search(target: Unconstrained, rng: np.random.Generator, starts: int) -> Peak
     draws = 0.7 * target.space.draw(rng, 4 * starts)
     values = np.array([float(objective(draw)[0]) for draw in draws])
     chosen = [np.zeros(target.dimension), *draws[np.argsort(-values)[: starts - 1]]]
-    return climb_all(objective, chosen, steps=200, tolerance=1e-8)[0]
+    return climb_all(objective, chosen, steps=200, tolerance=1e-6)[0]
 
 
 def checked_peak(peak: Peak) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxcal.emulators.design import Design
 from jaxcal.emulators.marginal import scatter_log_density
 from jaxcal.emulators.surface import Belief, Surface, with_theta
-from jaxcal.linalg.dense import LOG_2PI, add_diagonal, inverse_factor
+from jaxcal.linalg.dense import LOG_2PI, add_diagonal, inverse_root
 from jaxcal.linalg.factored import Factored
 from jaxcal.linalg.lapack import cholesky, solve_lower
 from jaxcal.parameters.process import Covariance
@@ -36,7 +36,7 @@ class Kriging(Surface):
         self.factor = Factored(lower)
         whitened = solve_lower(lower, jnp.column_stack([design.means - trend.offset, trend.basis(design.points)]))
         y, basis = whitened[:, 0], whitened[:, 1:]
-        self.trend_root = inverse_factor(basis.T @ basis)[1].T if trend.terms else jnp.zeros((0, 0))
+        self.trend_root = inverse_root(basis.T @ basis)[1] if trend.terms else jnp.zeros((0, 0))
         self.trend_span = basis @ self.trend_root
         self.coefficients = self.trend_root @ (y @ self.trend_span)
         self.weights = solve_lower(lower, y - basis @ self.coefficients, transpose=True)

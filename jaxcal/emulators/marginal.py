@@ -35,6 +35,11 @@ class Marginal(eqx.Module):
     def free(self) -> dict[str, Prior]:
         return self.process.hyper.free
 
+    @property
+    def item_bytes(self) -> float:
+        """Roughly the working memory of one evaluation."""
+        return 24.0 * self.design.size * (sum(self.design.product) if self.design.product else self.design.size)
+
     def settings(self, params: Params) -> tuple[Covariance, Float[jax.Array, ""]]:
         """The covariance, and the nugget's variance held above what rounding allows."""
         covariance = self.process.covariance(params)

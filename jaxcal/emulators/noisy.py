@@ -28,6 +28,7 @@ from jaxcal.runtime.arrays import Array, Params
 from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError
 
+_START_SITES = 250
 _LEAST_GAIN = 3.0  # in log marginal likelihood, for varying noise to be worth having
 _LATENT_NOISE = 2.0  # one run informs a log variance as would an observation of it with this variance
 
@@ -81,6 +82,10 @@ class Joint(eqx.Module):
             "latents": self.latent_prior,
         }
         return self.marginal.free | {PREFIX + name: prior for name, prior in own.items()}
+
+    @property
+    def item_bytes(self) -> float:
+        return 48.0 * self.marginal.design.size**2
 
     def parts(self, params: Params) -> tuple[Covariance, Covariance, Any, Any, Any]:
         """The two covariances, the mean log noise, each site's noise, and the prior term."""
@@ -144,7 +149,7 @@ class HetGP(NoisySettings):
 
     def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
         # A start only, unless the noise turns out to be constant.
-        constant = self.maximise(design, rng, most=300)
+        constant = self.maximise(design, rng, most=_START_SITES)
         target = jax.device_put(Unconstrained.of(Joint(self.marginal(design))))
         space, names = target.space, list(target.model.free)
 
@@ -157,15 +162,20 @@ class HetGP(NoisySettings):
         start = space.positions(
             prefixed(constant | {"log_noise_sd": 1.0, "log_noise_stretch": 1.0, "latents": latents})
         )
-        peak = climb(objective, np.clip(start, -10, 10), steps=400, tolerance=1e-5 if design.size > 300 else 1e-8)
+        peak = climb(objective, np.clip(start, -10, 10), steps=400, tolerance=2e-5 * design.size)
         params = space.params(checked_peak(peak))
-        flat = space.positions(
-            prefixed(constant | {"log_noise_sd": 1e-6, "log_noise_stretch": 1.0, "latents": 0 * latents})
-        )
+        # The constant fit saw a subset, so constant noise is also tried with this fit's hyperparameters.
+        pooled = np.sqrt(design.scatter.sum() / max(np.sum(design.counts - 1), 1)) or constant["nugget_sd"]
+        level_noise = prefixed({"log_noise_sd": 1e-6, "log_noise_stretch": 1.0, "latents": 0 * latents})
+        flats = [
+            space.positions(p | level_noise) for p in (prefixed(constant), params | prefixed({"nugget_sd": pooled}))
+        ]
         own = space.indices(names[-3:-1])  # their priors are no part of the comparison
-        gain = peak.value - float(objective(flat)[0]) + np.sum(peak.position[own] ** 2 - flat[own] ** 2) / 2
+        gain = min(
+            peak.value - float(objective(z)[0]) + np.sum(peak.position[own] ** 2 - z[own] ** 2) / 2 for z in flats
+        )
         if gain < _LEAST_GAIN:
-            return constant if design.size <= 300 else self.maximise(design, rng)
+            return constant if design.size <= _START_SITES else self.maximise(design, rng)
         return constant | {name.removeprefix(PREFIX): np.asarray(value, float) for name, value in params.items()}
 
     def surface(self, design: Design, fitted: Fitted) -> Surface:

@@ -68,6 +68,10 @@ class Leaves(eqx.Module):
         own = {"leaf_sd": log_normal(0.1 * self.spread, 2.5), "jump_sd": log_normal(0.5 * self.spread, 1.5)}
         return self.marginal.free | {PREFIX + name: prior for name, prior in own.items()}
 
+    @property
+    def item_bytes(self) -> float:
+        return self.marginal.item_bytes
+
     def settings(self, params: Params) -> tuple[Any, jax.Array]:
         common, nugget = self.marginal.settings(params)
         covariance = Partitioned(common, self.splits, params[f"{PREFIX}leaf_sd"] ** 2, params[f"{PREFIX}jump_sd"] ** 2)
@@ -145,7 +149,7 @@ class _Search:
 
     def refit(self, tree: Tree, starts: list[np.ndarray]) -> Peak:
         target = self.under(tree)
-        return climb_all(lambda z: density_and_gradient(z, target), starts, steps=60, tolerance=1e-5)[0]
+        return climb_all(lambda z: density_and_gradient(z, target), starts, steps=60, tolerance=1e-2)[0]
 
     def scan(self, tree: Tree, position: np.ndarray, slopes: bool) -> tuple[Split, float] | None:
         """The likeliest next split, and the log of the length over which it is about as likely.

@@ -15,14 +15,14 @@ from jaxcal.inference.method import Job, Method, Sampled
 from jaxcal.model.evaluate import host_moments, synthetic, thetas_of
 from jaxcal.model.problem import Problem
 from jaxcal.parameters.unconstrained import Unconstrained
-from jaxcal.runtime.arrays import Opaque, floats
+from jaxcal.runtime.arrays import Opaque, floats, take
 from jaxcal.runtime.chunks import map_chunks
 from jaxcal.runtime.errors import InputError, count, fraction, one_of, positive
 from jaxcal.runtime.keys import as_key, new_words
 from jaxcal.runtime.progress import progress_bar
 from jaxcal.simulators.base import Moments
 
-_BATCH = 4096
+_BATCH = 2048
 _LEAST_ACCEPTANCE = 0.01  # without a tolerance to reach, below this a further generation is not worth its cost
 
 
@@ -85,7 +85,9 @@ class Simulations:
                 moments = host_moments(problem, params)
         rows = np.minimum(np.arange(-(-size // _BATCH) * _BATCH if moments is None else size), size - 1)  # one shape
         items = jax.tree.map(lambda leaf: leaf[rows], (positions, moments, new_words(rng, size)))
-        values, log_prior = (part[:size] for part in map_chunks(_simulate, self.shared, items, problem.item_bytes))
+        blocks = (take(items, slice(start, start + _BATCH)) for start in range(0, size, _BATCH))
+        parts = [map_chunks(_simulate, self.shared, block, problem.item_bytes) for block in blocks]
+        values, log_prior = (np.concatenate(part)[:size] for part in zip(*parts))
         if self.on_host:
             failed, shape = np.full(len(self.used), np.nan), problem.field.y.shape
             values = np.stack(

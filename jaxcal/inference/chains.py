@@ -69,7 +69,7 @@ def step_keys(words: Any, number: Any) -> jax.Array:
     return jax.vmap(lambda pair: jax.random.fold_in(as_key(pair), number))(words)
 
 
-@host_jit
+@functools.partial(host_jit, heavy=lambda transition, target, *_: target.heavy)
 def run_chunk(
     transition: Transition, target: Unconstrained, words: Any, state: State, start: Any, steps: Any, adapting: Any
 ) -> tuple[State, State]:

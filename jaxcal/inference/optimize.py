@@ -60,7 +60,7 @@ class Profile:
             return value, np.asarray(gradient)[self.rest]
 
         if len(self.rest):
-            position[self.rest], value, *_ = climb(inner, position[self.rest], 200, 1e-9)
+            position[self.rest], value, *_ = climb(inner, position[self.rest], 200, 1e-7)
         else:
             value = float(_objective_alone(position, self.on_device, self.weight, moments))
         if value > self.value:

@@ -52,7 +52,9 @@ class Kernel(eqx.Module):
         """The correlation of centred inputs that are already divided by their lengthscales."""
         a, b = jnp.asarray(a), jnp.asarray(b)
         if cls.smooth and a.shape[1] > 2 and min(len(a), len(b)) > 1 and a.dtype == jnp.float64:
-            return cls.profile(jnp.sum(a * a, axis=1)[:, None] + jnp.sum(b * b, axis=1)[None, :] - (2 * a) @ b.T)
+            # With the norms inside the product, its gradient is two more products and no pass over the matrix.
+            left = jnp.column_stack([-2 * a, jnp.sum(a * a, axis=1), jnp.ones(len(a))])
+            return cls.profile(left @ jnp.column_stack([b, jnp.ones(len(b)), jnp.sum(b * b, axis=1)]).T)
         if min(len(a), len(b)) == 1 or not a.shape[1]:
             return cls.profile(jnp.sum((a[:, None, :] - b[None, :, :]) ** 2, axis=2))
         return cls.profile(sum((a[:, None, i] - b[None, :, i]) ** 2 for i in range(a.shape[1])))

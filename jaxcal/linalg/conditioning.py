@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxcal.linalg.dense import LOG_2PI, add_diagonal, inverse_factor, symmetric_root
+from jaxcal.linalg import dense
+from jaxcal.linalg.dense import LOG_2PI, add_diagonal, symmetric_root
 from jaxcal.linalg.gaussian import Gaussian
 from jaxcal.linalg.lapack import solve_general
 from jaxcal.runtime.arrays import Array
@@ -23,8 +24,7 @@ class Evidence(NamedTuple):
 
 
 def _inverse(matrix: Array) -> jax.Array:
-    factor = inverse_factor(matrix)[1]
-    return factor.T @ factor
+    return dense.inverse(matrix)[1]
 
 
 def weigh(prior: Gaussian, y: Float[Array, "n d"]) -> Evidence:
@@ -104,8 +104,7 @@ def leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any, Any, An
         precision -= weighted @ _inverse(prior.at_rows(prior.trend).T @ weighted) @ weighted.T
     score = (precision @ residual.ravel()).reshape(n, d)
     blocks = jnp.einsum("iaib->iab", precision.reshape(n, d, n, d))
-    determinants, factors = jax.vmap(inverse_factor)(blocks)
-    covs = jnp.einsum("ica,icb->iab", factors, factors)
+    determinants, covs = jax.vmap(dense.inverse)(blocks)
     errors = jnp.einsum("iab,ib->ia", covs, score)
     density = determinants - jnp.sum(errors * score, axis=1) - seen.sum(axis=1) * LOG_2PI
     return density / 2, errors, jnp.diagonal(covs, axis1=1, axis2=2)

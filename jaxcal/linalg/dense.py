@@ -11,7 +11,7 @@ from jaxcal.linalg.lapack import cholesky, eigh, solve_lower
 from jaxcal.runtime.arrays import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
-_LEAF = 96  # below this size one LAPACK call beats splitting into matrix products
+_LEAF = 80  # below this size one LAPACK call beats splitting into matrix products
 
 
 def log_det(lower: Float[Array, "n n"]) -> Float[jax.Array, ""]:
@@ -19,36 +19,59 @@ def log_det(lower: Float[Array, "n n"]) -> Float[jax.Array, ""]:
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
+@jax.custom_jvp
+def _add_diagonal(matrix: Float[Array, "n n"], diagonal: Float[Array, " n"]) -> Float[jax.Array, "n n"]:
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal[None], 0) + matrix
+
+
+@_add_diagonal.defjvp
+def _add_diagonal_jvp(primals: Any, tangents: Any) -> Any:
+    """The gradient then reads n numbers, rather than masking and summing them all."""
+    index = np.arange(len(primals[0]))
+    return _add_diagonal(*primals), tangents[0].at[index, index].add(
+        tangents[1], indices_are_sorted=True, unique_indices=True
+    )
+
+
 def add_diagonal(matrix: Float[Array, "n n"], diagonal: Any) -> Float[jax.Array, "n n"]:
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.broadcast_to(diagonal, matrix.shape), 0) + matrix
+    add = _add_diagonal if len(matrix) > _LEAF else _add_diagonal.fun
+    return add(matrix, jnp.broadcast_to(jnp.asarray(diagonal, matrix.dtype), len(matrix)))
 
 
-def inverse_factor(matrix: Float[Array, "n n"]) -> tuple[Float[jax.Array, ""], Float[jax.Array, "n n"]]:
-    """log |K| and L^-1, where K = L L'."""
+def inverse_root(matrix: Float[Array, "n n"]) -> tuple[Float[jax.Array, ""], Float[jax.Array, "n n"]]:
+    """log |K| and the upper triangular R with R R' = K^-1."""
     lower = cholesky(matrix)
-    return log_det(lower), _invert_lower(lower)
+    return log_det(lower), _invert_upper(lower.T)
 
 
-def _invert_lower(lower: Float[jax.Array, "n n"]) -> Float[jax.Array, "n n"]:
-    """By halves, so that the zeros above the diagonal are mostly skipped."""
-    size = len(lower)
-    if size <= 2 * _LEAF:
-        return solve_lower(lower, jnp.eye(size, dtype=lower.dtype))
+def inverse(matrix: Float[Array, "n n"]) -> tuple[Float[jax.Array, ""], Float[jax.Array, "n n"]]:
+    """log |K| and K^-1."""
+    determinant, root = inverse_root(matrix)
+    return determinant, _outer_of_upper(root)
+
+
+# These two work by halves, which skips most of the zeros. They use upper factors because LAPACK's column-major L is a
+# row-major L', and because XLA's CPU products are three times slower when the left factor is transposed.
+
+
+def _invert_upper(upper: Float[jax.Array, "n n"]) -> Float[jax.Array, "n n"]:
+    size = len(upper)
+    if size <= _LEAF:
+        return solve_lower(upper.T, jnp.eye(size, dtype=upper.dtype)).T
     half = size // 2
-    top, bottom = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
-    corner = -(bottom @ (lower[half:, :half] @ top))
-    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
+    top, bottom = _invert_upper(upper[:half, :half]), _invert_upper(upper[half:, half:])
+    corner = (top @ -upper[:half, half:]) @ bottom
+    return jnp.block([[top, corner], [jnp.zeros_like(corner.T), bottom]])
 
 
-def gram_of_lower(lower: Float[jax.Array, "n n"]) -> Float[jax.Array, "n n"]:
-    """L' L for a lower triangular L."""
-    size = len(lower)
-    if size <= 2 * _LEAF:
-        return lower.T @ lower
+def _outer_of_upper(upper: Float[jax.Array, "n n"]) -> Float[jax.Array, "n n"]:
+    size = len(upper)
+    if size <= 3 * _LEAF:
+        return upper @ upper.T
     half = size // 2
-    top, corner, bottom = lower[:half, :half], lower[half:, :half], lower[half:, half:]
-    off = bottom.T @ corner
-    return jnp.block([[gram_of_lower(top) + corner.T @ corner, off.T], [off, gram_of_lower(bottom)]])
+    top, corner, bottom = upper[:half, :half], upper[:half, half:], upper[half:, half:]
+    off = corner @ bottom.T
+    return jnp.block([[_outer_of_upper(top) + corner @ corner.T, off], [off.T, _outer_of_upper(bottom)]])
 
 
 @jax.custom_jvp
@@ -66,12 +89,12 @@ def _dense_forms_jvp(primals: Any, tangents: Any) -> Any:
     """Written by hand, its transpose is the familiar (a a' - K^-1) / 2; autodiff of Cholesky costs several times more."""
     (matrix, rows), (d_matrix, d_rows) = primals, tangents
     lower = cholesky(matrix)
-    determinant, inverse = log_det(lower), _invert_lower(lower)
+    root = _invert_upper(lower.T)
     whitened = solve_lower(lower, rows.T).T  # substitution keeps digits that the inverse would lose
-    solved = whitened @ inverse
+    solved = whitened @ root.T
     mixed = d_rows @ solved.T
     d_forms = mixed + mixed.T - solved @ d_matrix @ solved.T
-    return (determinant, whitened @ whitened.T), (jnp.sum(gram_of_lower(inverse) * d_matrix), d_forms)
+    return (log_det(lower), whitened @ whitened.T), (jnp.sum(_outer_of_upper(root) * d_matrix), d_forms)
 
 
 @jax.custom_jvp
@@ -83,10 +106,9 @@ def dense_solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> tupl
 
 @dense_solve.defjvp
 def _dense_solve_jvp(primals: Any, tangents: Any) -> Any:
-    determinant, factor = inverse_factor(primals[0])
-    inverse = gram_of_lower(factor)
-    solved = inverse @ primals[1]
-    return (determinant, solved), (jnp.sum(inverse * tangents[0]), inverse @ (tangents[1] - tangents[0] @ solved))
+    determinant, precision = inverse(primals[0])
+    solved = precision @ primals[1]
+    return (determinant, solved), (jnp.sum(precision * tangents[0]), precision @ (tangents[1] - tangents[0] @ solved))
 
 
 def integrated_log_density(

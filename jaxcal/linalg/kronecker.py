@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxcal.linalg.dense import inverse_factor
+from jaxcal.linalg import dense
 from jaxcal.linalg.lapack import eigh
 from jaxcal.runtime.arrays import Array
 
@@ -39,8 +39,7 @@ def _eigen_parts(left: Array, right: Array, nugget: Array, rows: Array) -> Any:
 def _dense_parts(left: Array, right: Array, nugget: Array, rows: Array) -> Any:
     a, c = len(left), len(right)
     matrix = jnp.kron(left, right) + nugget * jnp.eye(a * c, dtype=left.dtype)
-    determinant, factor = inverse_factor(matrix)
-    inverse, flat = factor.T @ factor, rows.reshape(len(rows), -1)
+    (determinant, inverse), flat = dense.inverse(matrix), rows.reshape(len(rows), -1)
     blocks = inverse.reshape(a, c, a, c)
     return (
         (determinant, flat @ inverse @ flat.T),

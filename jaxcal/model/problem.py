@@ -196,7 +196,7 @@ class Problem(eqx.Module):
         field, refits = self.field, self.marginal is not None and self.coupling == "full"
         latents = self.bias.terms if self.bias else int(isinstance(self.simulator, Emulator))
         numbers = (4 + 3 * latents) * field.y.size + 3 * (latents * field.sites) ** 2 + self.simulator.footprint(field)
-        numbers += 3 * self.marginal.design.size**2 if self.marginal and refits else 0
+        numbers += self.marginal.item_bytes / 8 if self.marginal and refits else 0
         least = UNBATCHED_BYTES if self.simulator.factors_matrices else 0
         return max(8.0 * (numbers + 64 + 3 * (np.size(self.error.cov) if self.error else 0)), least)
 

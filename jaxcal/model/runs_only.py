@@ -33,7 +33,7 @@ class RunsOnly(eqx.Module):
 
     @property
     def item_bytes(self) -> float:
-        return 24.0 * self.marginal.design.size**2
+        return self.marginal.item_bytes
 
     def score(self, params: Params, moments: Any = None) -> Float[jax.Array, ""]:
         return self.marginal.score(params)

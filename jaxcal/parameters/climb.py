@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.precision import is_64_bit
-from jaxcal.runtime.threads import stop_if_cancelled, thread_map
+from jaxcal.runtime.threads import single_blas_thread, stop_if_cancelled, thread_map
 
 Objective = Callable[[np.ndarray], tuple[Any, Any]]  # the value and its gradient
 
@@ -33,11 +33,15 @@ def _lbfgs() -> tuple[Any, Any]:
     return host_jit(solver.init), host_jit(solver.update)
 
 
-def climb(objective: Objective, start: np.ndarray, steps: int = 500, tolerance: float = 1e-12) -> Peak:
-    """Stop when the gradient vanishes, or when three steps running each gain less than `tolerance`, relatively."""
+@single_blas_thread()
+def climb(objective: Objective, start: np.ndarray, steps: int = 500, tolerance: float = 1e-11) -> Peak:
+    """Stop when the gradient vanishes, or when three steps running each gain less than `tolerance`.
+
+    That is absolute, as the level of a log-density depends on the user's units.
+    """
     init, update = _lbfgs()
     padding = (0, -len(start) % 32)  # problems of similar size share one compiled update
-    tolerance, flat = (tolerance, 1e-7) if is_64_bit() else (max(tolerance, 1e-6), 1e-4)
+    rounding, flat = (1e-14, 1e-7) if is_64_bit() else (1e-6, 1e-4)
 
     def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
         stop_if_cancelled()
@@ -65,7 +69,7 @@ def climb(objective: Objective, start: np.ndarray, steps: int = 500, tolerance: 
                 return Peak(position, value, small, step, "no step improves the objective, which may be rough here")
             state, fresh = init(np.pad(position, padding)), True
             continue
-        stalls = stalls + 1 if found[1] - value <= tolerance * (1 + abs(value)) else 0
+        stalls = stalls + 1 if found[1] - value <= tolerance + rounding * abs(value) else 0
         (position, value, gradient), fresh = found, False
         if stalls == 3:
             return Peak(position, value, True, step + 1, "the objective has stopped changing")

@@ -157,12 +157,13 @@ def nan_as_impossible(value: Any) -> jax.Array:
 class Unconstrained(eqx.Module):
     """The posterior over one real vector, for BlackJAX, Optax or any other code that wants a pure log-density."""
 
-    model: Any  # has `free`, its priors by name, and `score(params)`, its log-likelihood
+    model: Any  # has `free`, its priors by name; `score(params)`, its log-likelihood; and `item_bytes`
     space: Space
+    heavy: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, model: Any) -> "Unconstrained":
-        return cls(model, Space.of(model.free))
+        return cls(model, Space.of(model.free), bool(model.item_bytes > 2**19))
 
     @property
     def dimension(self) -> int:
@@ -197,4 +198,6 @@ class Unconstrained(eqx.Module):
         return self.space.sample(as_key(key))
 
 
-density_and_gradient = host_jit(jax.value_and_grad(lambda position, target: target.log_density(position)))
+density_and_gradient = host_jit(
+    jax.value_and_grad(lambda z, target: target.log_density(z)), lambda z, target: target.heavy
+)

@@ -18,8 +18,8 @@ UNBATCHED_BYTES = _CACHE_BYTES  # items this large are mapped one by one
 _CHUNK_BYTES = 2**26  # work per call: long enough to hide dispatch, short enough for Ctrl-C
 
 
-@functools.partial(host_jit, static_argnums=(0, 1))
-def apply_chunk(function: Callable[..., Any], width: int, shared: Any, items: Any) -> Any:
+@functools.partial(host_jit, heavy=lambda function, width, heavy, *_: heavy, static_argnums=(0, 1, 2))
+def apply_chunk(function: Callable[..., Any], width: int, heavy: bool, shared: Any, items: Any) -> Any:
     size = len(jax.tree.leaves(items)[0])
     if width >= size:
         return jax.vmap(lambda item: function(shared, item))(items)
@@ -58,14 +58,14 @@ def map_chunks(
     fetch = items if total is not None else functools.partial(take, jax.tree.map(np.asarray, items))
     total = len(jax.tree.leaves(items)[0]) if total is None else total
     size, width = chunk_shape(total, item_bytes)
-    starts = range(0, total, size)
+    starts, heavy = range(0, total, size), bool(size * item_bytes > _CACHE_BYTES and item_bytes > 2**14)
     if len(starts) > 1 or jax.device_count() > 1:
         shared = devices.replicate(shared)
 
     def run(start: int) -> Any:
         stop_if_cancelled()
         padded = fetch(np.minimum(np.arange(start, start + size), total - 1))
-        result = devices.gather(apply_chunk(function, width, shared, devices.shard(padded)))
+        result = devices.gather(apply_chunk(function, width, heavy, shared, devices.shard(padded)))
         return take(result, slice(total - start))
 
     parts = thread_map(run, starts, None if devices.threaded() else 1)

@@ -14,7 +14,7 @@ from jaxcal.runtime.threads import on_cpu
 
 @functools.cache
 def _options() -> dict[str, Any] | None:
-    """XLA's older CPU emitters compile our kernels twice as fast, to code that is as quick. Not every XLA has them."""
+    """XLA's older CPU emitters compile twice as fast, but their exp is three times slower. Not every XLA has them."""
     options = {"xla_cpu_use_fusion_emitters": False}
     if on_cpu():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -23,10 +23,15 @@ def _options() -> dict[str, Any] | None:
     return None
 
 
-def host_jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for a function that is only ever called from the host, never under another transformation."""
-    compiled = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **options))
-    return functools.wraps(function)(lambda *args, **kwargs: compiled()(*args, **kwargs))
+def host_jit(function: Callable[..., Any], heavy: Callable[..., bool] | None = None, **options: Any) -> Any:
+    """`jax.jit` for a function that is only ever called from the host, never under another transformation.
+
+    It favours compiling quickly, unless `heavy` of its arguments says that running matters more.
+    """
+    compiled = functools.cache(
+        lambda hurry: jax.jit(function, compiler_options=_options() if hurry else None, **options)
+    )
+    return functools.wraps(function)(lambda *args: compiled(not (heavy and heavy(*args)))(*args))
 
 
 def use_persistent_cache() -> None:

@@ -40,6 +40,7 @@ def _controller() -> Any:
 
 @contextlib.contextmanager
 def single_blas_thread() -> Iterator[None]:
+    """Idle BLAS threads spin, and take the cores from XLA's."""
     with _controller().limit(limits=1, user_api="blas"):
         yield
 
@@ -53,8 +54,11 @@ def stop_if_cancelled() -> None:
 def thread_map(function: Callable[[T], R], items: Sequence[T], workers: int | None = None) -> list[R]:
     """`function` of each item, in order. Inside another `thread_map` the cores are taken, so it is a plain loop."""
     workers = min(len(items), workers or (cores() if on_cpu() else 1))
-    if workers <= 1 or hasattr(_local, "cancelled"):
+    if hasattr(_local, "cancelled"):
         return [function(item) for item in items]
+    if workers <= 1:
+        with single_blas_thread():
+            return [function(item) for item in items]
     dtype, cancelled = current(), threading.Event()
 
     def job(item: T) -> R:
