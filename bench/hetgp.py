@@ -14,7 +14,8 @@ def scores(predict):
         np.column_stack([test["long"], test["lat"], np.tile([600 / 900, 100 / 900], (len(test), 1))])
     )
     squares = (mean - test["m"]) ** 2
-    return f"RMSE {np.sqrt(squares.mean()):.2f}, score {np.mean(-(squares + test['sd'] ** 2) / variance - np.log(variance)):.3f}"
+    score = np.mean(-(squares + test["sd"] ** 2) / variance - np.log(variance))
+    return f"RMSE {np.sqrt(squares.mean()):.2f}, score {score:.3f}"
 
 
 def ours(times):

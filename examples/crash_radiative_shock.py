@@ -18,5 +18,6 @@ for discrepancy in (None, jc.Discrepancy()):
     scores = posteriors[-1].loo()
     print(posteriors[-1])
     print(
-        f"Leave-one-out RMSE {np.sqrt(np.mean(scores.error**2)):.0f} microns; largest Pareto k {scores.pareto_k.max():.2f}"
+        f"Leave-one-out RMSE {np.sqrt(np.mean(scores.error**2)):.0f} microns; "
+        f"largest Pareto k {scores.pareto_k.max():.2f}"
     )

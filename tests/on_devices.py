@@ -1,4 +1,4 @@
-"""Run in a process of its own: `python -m tests.on_devices OUT [PORT RANK]`. Writes what must not depend on the devices."""
+"""`python -m tests.on_devices OUT [PORT RANK]` writes results that must not depend on the devices."""
 
 import sys
 import warnings

@@ -97,5 +97,8 @@ def test_the_users_arrays_are_copied():
 
 
 def test_importing_changes_no_state_and_creates_no_array():
-    code = "import jax, jaxcal as jc; [getattr(jc, n) for n in jc.__all__]; print(jax.live_arrays(), jax.config.x64_enabled)"
+    code = (
+        "import jax, jaxcal as jc; [getattr(jc, n) for n in jc.__all__]; print(jax.live_arrays(), "
+        "jax.config.x64_enabled)"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[] False"

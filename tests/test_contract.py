@@ -77,7 +77,7 @@ def pairs():
     """`make test` runs the refusals, and a diagonal that has every kind and every method; `make test-slow` the rest."""
     for i, kind in enumerate(SIMULATORS):
         for j, method in enumerate(METHODS):
-            quick = (kind, method) in REFUSED or (j + 5 - i) % 6 == 0
+            quick = (kind, method) in REFUSED or (j - i) % 10 == 0
             yield pytest.param(kind, method, marks=() if quick else pytest.mark.slow)
 
 

@@ -43,6 +43,7 @@ def test_four_devices_agree_with_one(on_one, tmp_path):
     assert_agree([tmp_path / "a.npz"], 4, on_one)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(on_one, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -98,3 +98,25 @@ def test_unconstrained_priors_are_normalised_and_drawn_from(prior):
     assert_allclose(density[1900:2100], np.exp(jax.jit(prior.log_prob)(values[1900:2100])) * np.abs(slope), rtol=1e-3)
     draws = space.draw(np.random.default_rng(0), 4000)[:, 0]
     assert stats.kstest(draws, lambda at: np.interp(at, z, cdf)).pvalue > 1e-3
+
+
+def test_a_changed_outside_value_is_not_hidden_by_the_compilation_cache():
+    outside = {"gain": 1.0, "shift": np.zeros(12)}
+
+    def simulator(x, theta):
+        return outside["gain"] * cases.line(x, theta) + outside["shift"]
+
+    for change in ({}, {"gain": 2.0}, {"shift": np.ones(12)}):
+        outside |= change
+        problem = cases.line_problem(simulator=simulator)
+        exact = stats.norm(simulator(problem.field.x, {"a": 0.5, "b": 2.0}), 0.2).logpdf(problem.field.y).sum()
+        assert_allclose(problem.log_likelihood({"a": 0.5, "b": 2.0}), exact)
+
+
+def test_the_hessian_at_one_of_the_runs():
+    """Where the kernel's distance in theta is exactly zero."""
+    problem, runs = build(FIELD.y), cases.wave_emulator().runs
+    slope = jax.jit(jax.value_and_grad(lambda v: problem.log_likelihood(PARAMS | {"a": v[0], "b": v[1]})))
+    at = np.array([runs.theta["a"][0], runs.theta["b"][0]])
+    expected = [(slope(at + step)[1] - slope(at - step)[1]) / 2e-4 for step in 1e-4 * np.eye(2)]
+    assert_allclose(jax.jit(jax.jacfwd(lambda v: slope(v)[1]))(at), expected, rtol=1e-4)

@@ -18,6 +18,7 @@ def test_many_data_sets_at_once_match_the_closed_form():
         assert np.array_equal(posterior.problem.field.y, problem.field.y)
 
 
+@pytest.mark.slow
 def test_sbc_passes_m1_and_catches_a_wrong_likelihood():
     right, wrong = (cases.line_problem(noise=jc.Noise(sd=sd)) for sd in (0.2, 0.1))
     result = jc.sbc(right, key=0)

@@ -107,6 +107,7 @@ def test_mcycle_against_r(data):
     assert np.corrcoef(np.log(noise), np.log(reference["het_gauss_nugs"]))[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_the_ocean_simulator_matches_the_published_test_set(data):
     table = pd.read_csv(data / "ocean/test.csv")[:40]
     simulator, theta = ocean.make_simulator(), {"u_kx": 600 / 900, "u_ky": 100 / 900}

@@ -153,7 +153,10 @@ def test_every_spelling_of_a_number_reads_back(value):
     assert to_number(repr(value), ".") == to_number(f"{value:.17E}".replace("E", "D").replace(".", ","), ",") == value
 
 
-CONFIG = 'field = { file = "data/field.csv", x = ["load"], y = "größe" } # µ\nruns = { file = "data/field.csv", x = [] }\n[parameters]\nload = 1\n'
+CONFIG = (
+    'field = { file = "data/field.csv", x = ["load"], y = "größe" } # µ\nruns = '
+    '{ file = "data/field.csv", x = [] }\n[parameters]\nload = 1\n'
+)
 
 
 @pytest.mark.filterwarnings("ignore:.*Windows-1252")

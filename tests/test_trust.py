@@ -75,7 +75,8 @@ def test_konomis_case_study(variance):
         weights = np.exp(inert - inert.max()).sum("t1")
         distance = float(np.abs(np.cumsum(weights / weights.sum()) - np.arange(1, 21) / 20).max())
         print(
-            f"variance {variance}, seed {seed}: cut {np.median(cuts or [np.nan]):.3f}, RMSE {errors[-1]}, t2 from prior {distance:.3f}"
+            f"variance {variance}, seed {seed}: cut {np.median(cuts or [np.nan]):.3f}, RMSE {errors[-1]}, "
+            f"t2 from prior {distance:.3f}"
         )
         assert abs(np.median(cuts) - 0.4) < 0.05
         assert distance < 0.1

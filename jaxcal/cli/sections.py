@@ -136,8 +136,10 @@ def prior(where: str, section: dict[str, Any]) -> Any:
     check_keys(where, section, [*aliases, *(name for name in takes if name not in ("self", "validate_args"))])
     section = {aliases.get(key, key): value for key, value in section.items()}
     check_arguments(where, kind, section)
-    if kind is dist.Uniform:  # its default of 0 to 1 would hide a forgotten bound
-        check_keys(where, section, ["low", "high"], ["low", "high"])
+    if kind is not CorrelationBeta:  # NumPyro's defaults of 0 and 1 would hide a forgotten key
+        spelt = {value: key for key, value in aliases.items()}
+        for name in (name for name, p in takes.items() if isinstance(p.default, float) and name not in section):
+            raise InputError(f'{where} needs the key "{spelt.get(name, name)}".')
     try:
         result = kind(**{key: np.asarray(value, dtype=float) for key, value in section.items()})
         low, high = float(ends.get("low", 0)), float(ends.get("high", 1))

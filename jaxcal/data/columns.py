@@ -48,6 +48,9 @@ def read_columns(what: str, value: Any, *, wide: bool = False) -> tuple[Columns,
     if len(set(names)) < len(names):
         raise InputError(f"{what} repeats a column name: {listing(names)}. Give each column its own.")
     columns = {str(name): floats(f'{what} column "{name}"', value[name]) for name in value}
+    if single := [name for name, column in columns.items() if column.ndim == 0]:  # one value serves every row
+        rows = max((len(column) for column in columns.values() if column.ndim), default=1)
+        columns |= {name: columns[name] * np.ones(rows) for name in single}
     for name, column in columns.items():
         if column.ndim != 1 and not (wide and column.ndim > 1):
             raise InputError(f'{what} column "{name}" must have one value a row; got shape {column.shape}.')

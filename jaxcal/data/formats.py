@@ -100,13 +100,14 @@ def read_text(
         )
     if found.separator == " " and (short := frame[len(names) - 1].isna().to_numpy()).any():
         raise InputError(
-            f"{path.name}, row {frame.index[short.argmax()]}, lacks a cell, and spaces do not show which. Write NaN there."
+            f"{path.name}, row {frame.index[short.argmax()]}, lacks a cell, and spaces do not show which. "
+            "Write NaN there."
         )
     return Cells(frame.iloc[:, : len(names)], [spellings(name, unknown) for name in names], decimal, found.separator)
 
 
 def _body(data: bytes, first: int) -> io.BytesIO:
-    """A stand-in for the header, then the lines from `first` on, with comments blanked so that rows keep their numbers."""
+    """A stand-in header, then the lines from `first` on; comments are blanked, so that rows keep their numbers."""
     start = 0
     for _ in range(first):
         start = data.find(b"\n", start) + 1 or len(data)

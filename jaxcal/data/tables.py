@@ -60,7 +60,8 @@ class Table:
         column = self._column(name, role)
         if column.isna().any():
             raise InputError(
-                f'{self.label}, row {column.index[column.isna().argmax()]}, column "{name}": the cell is empty. Fill it.'
+                f'{self.label}, row {column.index[column.isna().argmax()]}, column "{name}": '
+                "the cell is empty. Fill it."
             )
         return column.map(lambda cell: str(cell).strip()).factorize()[0].astype(float)
 
@@ -136,7 +137,8 @@ class Table:
             return "," if "," in doubtful else "."
         row = next(row for row, text in texts.items() if text == doubtful)
         raise InputError(
-            f'{self.label}, row {row}, column "{name}": "{doubtful}" could have a decimal mark or a thousands separator. '
+            f'{self.label}, row {row}, column "{name}": '
+            f'"{doubtful}" could have a decimal mark or a thousands separator. '
             'Say which mark is the decimal one, with decimal="," or decimal=".".'
         )
 
@@ -150,7 +152,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """The `wanted` names help to find the header and the sheet. The options are needed only where a file is ambiguous."""
+    """The `wanted` names help to find the header and the sheet. The options are for ambiguous files."""
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
     if separator is not None and (not isinstance(separator, str) or len(separator) != 1):

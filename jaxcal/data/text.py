@@ -36,7 +36,7 @@ _FORTRAN = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")  # it drops the letter befo
 
 
 def to_utf8(data: bytes, label: str, encoding: str | None = None) -> tuple[bytes, bool]:
-    """Also whether the code page is unknown. Bytes then map one to one, and `spellings` tries each page on the names."""
+    """Also whether the code page is unknown; bytes then map one to one, for `spellings` to try each page."""
     head, unknown = data[:4096], False
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) / 5:

@@ -69,7 +69,8 @@ class BasisEmulator(Emulator):
             return dataclasses.replace(self, outputs=take(self.native, (slice(None), index)))
         if width != runs.table.shape[1]:
             raise InputError(
-                f"The field's y has shape {field.y.shape}, but each run has {runs.table.shape[1]} outputs. Give one row "
+                f"The field's y has shape {field.y.shape}, but each run has {runs.table.shape[1]} outputs. "
+                "Give one row "
                 "an experiment, as (n, d); for curves of another length, give both the field and the runs a support."
             )
         return dataclasses.replace(self, outputs=self.native)
@@ -86,7 +87,8 @@ class BasisEmulator(Emulator):
             slack = 1e-9 * (known[-1] - known[0])
             if at.support.min() < known[0] - slack or at.support.max() > known[-1] + slack:
                 raise InputError(
-                    f"The support runs from {at.support.min():g} to {at.support.max():g}, outside the runs' {known[0]:g} "
+                    f"The support runs from {at.support.min():g} to {at.support.max():g}, "
+                    f"outside the runs' {known[0]:g} "
                     f"to {known[-1]:g}. Remove those points, or extend the runs."
                 )
         return dataclasses.replace(self, outputs=self.native.interpolated(known, at.support))
@@ -142,7 +144,8 @@ def _leading_directions(matrix: Float[np.ndarray, "m d"]) -> tuple[np.ndarray, n
 
 
 class Basis(Model):
-    """Keeps the SVD components that hold `explained` of the variance, or the first `components`, and fits `model` to each.
+    """Keeps the SVD components that hold `explained` of the variance, or the first `components`, and fits `model` to
+    each.
 
     Weights have unit variance. What is left out stays in the predictive variance. `standardize` gives each output equal
     say; by default separate outputs are standardised and curves, which have a support, are not.
@@ -212,4 +215,5 @@ class Basis(Model):
 
     def describe(self, fitted: Fitted) -> str:
         each = self.model.describe(_component(fitted, 0))
-        return f"Basis of {fitted['basis'].shape[1]} components ({float(fitted['explained']):.2%} of the variance), each a {each},"
+        size, share = fitted["basis"].shape[1], float(fitted["explained"])
+        return f"Basis of {size} components ({share:.2%} of the variance), each a {each},"

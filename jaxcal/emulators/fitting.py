@@ -16,7 +16,7 @@ from jaxcal.emulators.noisy import HetGP
 from jaxcal.emulators.surface import Fitted, Model, Surface
 from jaxcal.runtime.arrays import traced
 from jaxcal.runtime.errors import InputError, instance, warn
-from jaxcal.runtime.keys import Key, generator
+from jaxcal.runtime.keys import Key, generator, key_words
 from jaxcal.runtime.precision import precision, require
 
 _log = logging.getLogger("jaxcal")
@@ -45,7 +45,7 @@ def emulate(runs: Runs, model: Model | None = None, *, key: Key, dtype: str = "f
             fitted = chosen.estimate(runs, layout, rng)
         else:
             fitted = chosen.estimate(layout.design(runs.table[:, 0]), rng)
-    emulator = restore(runs, chosen, fitted, dtype, layout)
+    emulator = restore(runs, chosen, fitted | {"key": key_words(key).astype(float)}, dtype, layout)
     if model is None:
         _log.info("emulate picked a %s", emulator.describe())
     elif remark := chosen.remark(fitted):

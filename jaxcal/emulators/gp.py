@@ -47,7 +47,7 @@ class GPSettings(ScalarModel):
         self.mean, self.starts = mean_setting(mean), count("starts", starts)
 
     def marginal(self, design: Design, sampled: bool = False) -> Marginal:
-        """A fit's default nugget leans towards interpolating. `sampled`, that prior's long flat tail would trap chains."""
+        """A fit's default nugget leans to interpolating. `sampled`, that prior's long tail would trap chains."""
         nugget = exponential(0.1 * design.spread) if sampled else log_normal(3e-3 * design.spread, 3.0)
         spreads = named_spread(PREFIX, self.sd, self.variance, log_normal(design.spread, 1.5))
         spreads |= named_spread(f"{PREFIX}nugget_", self.nugget_sd, None, nugget)
@@ -141,10 +141,10 @@ conditioned = host_jit(krige)
 class GP(GPSettings):
     """An exact GP, fitted by marginal likelihood with weak priors from `starts` starts.
 
-    `sd` (or `variance`), `nugget_sd` and the kernel's settings are each a number, a prior or left out. `mean` is "zero",
-    "constant", "linear", a known level, or a function from the (n, inputs) matrix to an (n, terms) basis; coefficients
-    are integrated out. The nugget is on the runs only. `objective="likelihood"` is plain maximum likelihood, as in laGP
-    and hetGP, which is less safe with few runs.
+    `sd` (or `variance`), `nugget_sd` and the kernel's settings are each a number, a prior or left out. `mean` is
+    "zero", "constant", "linear", a known level, or a function from the (n, inputs) matrix to an (n, terms) basis;
+    coefficients are integrated out. The nugget is on the runs only. `objective="likelihood"` is plain maximum
+    likelihood, as in laGP and hetGP, which is less safe with few runs.
     """
 
     objective: str = eqx.field(static=True)

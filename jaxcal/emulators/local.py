@@ -1,4 +1,4 @@
-"""The local GP of Hutchings (2022): global lengthscales stretch the inputs, and each point is kriged from its neighbours."""
+"""The local GP of Hutchings (2022): each point is kriged from its neighbours among stretched inputs."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -148,7 +148,7 @@ class LocalGP(GPSettings):
         return all(value is None or is_prior(value) for value in (self.sd, self.variance))
 
     def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
-        """A fit to a sparse subset sees the large scales, so what was left to default is then tuned by leave-one-out."""
+        """A sparse subset shows only the large scales, so the defaults are then tuned by leave-one-out."""
         fitted = self.maximise(design, rng, self.subset) | {"inflation": np.ones(())}
         if not self.local_scale or design.size <= self.neighbors:
             return fitted

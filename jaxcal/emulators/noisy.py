@@ -1,4 +1,4 @@
-"""Emulators of stochastic simulators, whose noise varies with the inputs. Their cost is cubic in the distinct sites only."""
+"""Emulators of stochastic simulators whose noise varies. Their cost is cubic in the distinct sites only."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -197,7 +197,8 @@ class HetGP(NoisySettings):
 
 
 class StochasticKriging(NoisySettings):
-    """Ankenman, Nelson and Staum (2010): each site's noise is the variance of its replicates, of which ten or more is best.
+    """Ankenman, Nelson and Staum (2010): each site's noise is the variance of its replicates, of which ten or more is
+    best.
 
     A second GP on the logarithms of those variances predicts the noise elsewhere. Its arguments are those of `GP`.
     """

@@ -90,6 +90,7 @@ class Validation(eqx.Module):
 
     def __repr__(self) -> str:
         return (
-            f"Validation({self.method}, {len(self.actual)} runs: RMSE {self.rmse:.4g}, which is {self.relative_rmse:.1%} "
+            f"Validation({self.method}, {len(self.actual)} runs: RMSE {self.rmse:.4g}, "
+            f"which is {self.relative_rmse:.1%} "
             f"of the outputs' sd; 95% intervals cover {self.coverage:.1%})"
         )

@@ -17,6 +17,7 @@ from jaxcal.model.problem import Problem
 from jaxcal.parameters.unconstrained import Unconstrained
 from jaxcal.runtime.arrays import Opaque, floats, take
 from jaxcal.runtime.chunks import map_chunks
+from jaxcal.runtime.compile import program_digest
 from jaxcal.runtime.errors import InputError, count, fraction, one_of, positive
 from jaxcal.runtime.keys import as_key, new_words
 from jaxcal.runtime.progress import progress_bar
@@ -29,6 +30,7 @@ _LEAST_ACCEPTANCE = 0.01  # without a tolerance to reach, below this a further g
 class Summarised(eqx.Module):
     target: Unconstrained
     summary: Opaque = eqx.field(static=True)  # None where it must run on the host
+    digest: str = eqx.field(static=True, default="")
 
 
 def _flat(summary: Any, y: Any, xp: Any) -> Any:
@@ -63,11 +65,13 @@ class Simulations:
                 "The summary of the field's y is not finite. For missing values, use jnp.nanmean and its kin."
             )
         try:
-            jax.eval_shape(lambda y: _flat(summary, y, jnp), y)
-            self.on_host = None
+            self.on_host, digest = None, program_digest(jax.make_jaxpr(lambda y: _flat(summary, y, jnp))(y))
         except Exception:
-            self.on_host = summary
-        self.observed, self.shared = observed[self.used], Summarised(target, Opaque(None if self.on_host else summary))
+            self.on_host, digest = summary, ""
+        self.observed, self.shared = (
+            observed[self.used],
+            Summarised(target, Opaque(None if self.on_host else summary), digest),
+        )
 
     def run(self, positions: np.ndarray, rng: np.random.Generator) -> tuple[Float[np.ndarray, "size s"], np.ndarray]:
         """Each one's summaries less the observed ones, and its log prior."""
@@ -182,7 +186,8 @@ class ABC(Method):
         notes, size = [], len(state["weight"])
         if (goal is not None and state["tolerance"] > goal) or size < (self.particles or 0):
             notes.append(
-                f"ABC used its budget of {self.budget:,} simulations, and returns its last good population: {size} particles "
+                f"ABC used its budget of {self.budget:,} simulations, "
+                f"and returns its last good population: {size} particles "
                 f"at tolerance {float(state['tolerance']):.4g}. Raise the budget or the tolerance."
             )
         if run.failed:

@@ -71,7 +71,8 @@ def sample_each(
     problem, size = target.model, len(data["y"]) * method.chains
     candidates = target.space.draw(rng, size * _CANDIDATES).reshape(size, _CANDIDATES, -1)
     items = take(data, np.arange(size) // method.chains), candidates, new_words(rng, size)
-    # Under vmap each step waits for the longest trajectory. On a CPU that pays only while a step is too small to fill it.
+    # Under vmap each step waits for the longest trajectory. On a CPU that pays only while a step is too small to fill
+    # it.
     light = (problem.kind == "M1" and problem.item_bytes < 2**14) or not on_cpu()
     chain_bytes = max(problem.item_bytes, 16 * (method.draws or 1000) * (target.dimension + 1))
     result = map_chunks(
@@ -105,7 +106,8 @@ def calibrate_many(
     doubtful = np.flatnonzero(~(r_hat < _R_HAT_ALARM) | (stats["diverging"].mean(axis=(1, 2)) > 0.01))
     if len(doubtful):
         warn(
-            f"The chains did not converge, or diverged, for data sets {listing(doubtful, 10)}. Run jc.calibrate on those."
+            f"The chains did not converge, or diverged, for data sets {listing(doubtful, 10)}. "
+            "Run jc.calibrate on those."
         )
     record = Record(f"calibrate_many with {method!r}", tuple(map(int, key_words(key))))
     return [

@@ -1,4 +1,4 @@
-"""ChEES-HMC (Hoffman, Radul and Sountsov 2021): every chain takes the same number of steps, so `vmap` wastes nothing."""
+"""ChEES-HMC (Hoffman, Radul and Sountsov 2021): all chains take as many steps, so `vmap` wastes nothing."""
 
 from typing import Any, ClassVar
 

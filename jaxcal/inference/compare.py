@@ -52,8 +52,10 @@ def compare(problems: Mapping[str, Any] | Sequence[Any], method: Method | None =
         scores = leave_one_out(posterior.problem, posterior.flat())
         if scores.pareto_k.max() > PARETO_LIMIT:
             warn(
-                f'The leave-one-out score of "{name}" is unreliable: {np.sum(scores.pareto_k > PARETO_LIMIT)} rows have a '
-                f"Pareto k above {PARETO_LIMIT}, so each sways the posterior. Go by the evidence, or refit without them."
+                f'The leave-one-out score of "{name}" is unreliable: '
+                f"{np.sum(scores.pareto_k > PARETO_LIMIT)} rows have a "
+                f"Pareto k above {PARETO_LIMIT}, so each sways the posterior. Go by the evidence, "
+                "or refit without them."
             )
         pointwise.append(scores.log_density)
         rows.append(

@@ -1,4 +1,4 @@
-""" "Cut" coupling (Plummer 2015): the emulator's hyperparameters come from the runs alone, and theta is drawn given them."""
+"""Cut coupling (Plummer 2015): hyperparameters come from the runs alone, and theta is drawn given them."""
 
 import dataclasses
 

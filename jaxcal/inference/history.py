@@ -16,12 +16,14 @@ from jaxcal.model.problem import Problem
 from jaxcal.model.residual_svd import ResidualSVD
 from jaxcal.parameters.unconstrained import Space
 from jaxcal.results.implausibility import HistoryMatch
-from jaxcal.runtime.arrays import Params, take
+from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.errors import InputError, count, one_of, positive, warn
 from jaxcal.runtime.keys import Key, generator, new_words
 from jaxcal.runtime.precision import precision, require
 from jaxcal.simulators.campaign import simulate
 from jaxcal.simulators.designs import crossed
+from jaxcal.simulators.external import External
+from jaxcal.simulators.program import Program
 
 _FIRST_LOOK = 2**15
 
@@ -40,14 +42,16 @@ def history_match(
     particles: int = 4096,
     store: Any = None,
 ) -> HistoryMatch:
-    """An observation's implausibility is its error over the sd of emulator, discrepancy, noise and a stochastic simulator.
+    """An observation's implausibility is its error over the sd of emulator, discrepancy, noise and a stochastic
+    simulator.
 
     The `rule` takes the "largest", the n-th largest for an int n, or the "multivariate" distance. The `cutoff` is 3, or
     for "multivariate" the root of the 99.5% point of chi-squared.
 
-    The first wave uses the problem's emulator or JAX function. Each further wave draws `runs` settings of theta from what
-    is left, runs `simulator` there at each of the field's inputs, keeps the runs under `store`, and fits `model` to them.
-    A problem whose own simulator is external or stochastic does that from the first wave on.
+    The first wave uses the problem's emulator or JAX function. Each further wave draws `runs` settings of theta from
+    what is left, runs `simulator` there at each of the field's inputs, keeps the runs under `store`, and fits `model`
+    to them. A `Command` or a stochastic simulator is emulated so from the first wave on, and a `BlackBox` too if
+    `waves` or `runs` is given; otherwise it is called directly, many thousands of times.
     """
     require_problem(problem, likelihood=False)
     if problem.error is None or isinstance(problem.discrepancy, ResidualSVD) or not problem.theta.free:
@@ -68,7 +72,10 @@ def history_match(
     emulated, own = isinstance(problem.simulator, Emulator), problem.simulator
     if simulator is None and emulated and waves > 1:
         raise InputError("Further waves need new runs. Pass simulator=, such as jc.BlackBox(f), or leave waves at 1.")
-    ready = emulated or (not own.stochastic and (own.traceable or (waves == 1 and runs is None)))
+    cheap = own.traceable or (
+        isinstance(own, External) and not isinstance(own.call, Program) and waves == 1 and runs is None
+    )
+    ready = emulated or (cheap and not own.stochastic)
     with precision(require(problem.dtype)):
         space = Space.of(problem.theta.free)
         match = HistoryMatch(
@@ -103,7 +110,8 @@ def _settings(problem: Problem, rng: np.random.Generator) -> Params:
     medians = {name: np.median(values, axis=0) for name, values in space.params(space.draw(rng, 4096)).items()}
     if sizes := {name: value.round(6).tolist() for name, value in medians.items() if name.endswith(("sd", "variance"))}:
         warn(
-            f"History matching does not estimate errors, so it takes their prior medians: {sizes}. To rule out more, fix "
+            f"History matching does not estimate errors, so it takes their prior medians: {sizes}. "
+            "To rule out more, fix "
             "them, as with jc.Noise(sd=...) and jc.Discrepancy(sd=...)."
         )
     return medians
@@ -117,6 +125,6 @@ def _refitted(
     random = getattr(simulator, "stochastic", False) or old.noisy
     plan = crossed(field, theta, (5 if random else 1) if replicates is None else count("replicates", replicates))
     support = old.runs.support if isinstance(old, Emulator) else old.default_support(field)
-    runs = simulate(simulator, plan, key=take(new_words(rng, 1), 0), store=store, support=support)
+    runs = simulate(simulator, plan, key=new_words(rng), store=store, support=support)
     emulator = emulate(runs, model, key=new_words(rng), dtype=problem.dtype)
     return eqx.tree_at(lambda p: p.simulator, problem, emulator.matched(field))

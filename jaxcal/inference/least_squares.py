@@ -159,7 +159,8 @@ def _verdict(best: Solution, linear: Linear, labels: np.ndarray, has_scatter: An
     if weak.any():
         message += f", and the data cannot determine {listing(labels[weak])}"
         notes.append(
-            f"The data cannot tell {listing(labels[weak])} apart, or say nothing of them: here some change to them leaves "
+            f"The data cannot tell {listing(labels[weak])} apart, or say nothing of them: "
+            "here some change to them leaves "
             "the output as it is. Fix one, measure under other conditions, or try another start."
         )
     if best.held.any():

@@ -171,7 +171,7 @@ class Minimiser:
         return point
 
     def follow(self, point: Solution, relative: float) -> Solution:
-        """Rescale and go again until stationary. Steps are `relative` to the parameters, or if zero to their effects."""
+        """Rescale and repeat until stationary. Steps are `relative` to the parameters, or at 0 to their effects."""
         for turn in range(_ROUNDS if self.steps >= 100 else 1):
             natural = np.sqrt(point.squares) / point.linear.lengths
             scale = relative * np.where(point.vector != 0, np.abs(point.vector), natural)
@@ -181,7 +181,7 @@ class Minimiser:
         return point
 
     def minimise(self, start: np.ndarray, thorough: bool = True) -> Solution:
-        """No one scaling suits every problem, so with `thorough` several are tried and the least sum of squares wins."""
+        """No scaling suits every problem, so `thorough` tries several, and the least sum of squares wins."""
         point = self.first(start)
         if not self.residuals.exact:
             return self.by_differences(point)

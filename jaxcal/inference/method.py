@@ -40,7 +40,8 @@ class Method(eqx.Module):
         require_likelihood(problem)
         if self.needs_gradients and not problem.smooth:
             raise InputError(
-                f"{type(self).__name__} follows gradients, and the likelihood through {problem.simulator.describe()} has "
+                f"{type(self).__name__} follows gradients, "
+                f"and the likelihood through {problem.simulator.describe()} has "
                 "none that it could trust. Use jc.Gibbs(), jc.Metropolis() or jc.SMC(), or leave the method out."
             )
 

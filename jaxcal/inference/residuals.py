@@ -108,7 +108,7 @@ class Residuals(eqx.Module):
         return np.stack([_value(self, vector) for vector in vectors])
 
     def linearised(self, vector: Float[np.ndarray, " p"], sizes: Any = None, ends: Any = None) -> tuple[Any, Any]:
-        """The residuals and their Jacobian. Differences, where needed, are relative to `sizes` and stay within `ends`."""
+        """The residuals and their Jacobian. Any differences are relative to `sizes`, and stay within `ends`."""
         if self.exact:
             return jax.tree.map(functools.partial(np.asarray, dtype=float), _linearised(self, vector))
         step = np.diag(sizes * (1e-2 if self.problem.simulator.traceable else 1e-5))

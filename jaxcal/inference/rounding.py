@@ -30,6 +30,7 @@ def rounding_notes(problem: Problem, params: Params) -> tuple[str, ...]:
     if error < _TOLERANCE:
         return ()
     return (
-        f"This problem is too ill-conditioned for 32-bit numbers: rounding changes its log-likelihood by about {error:.2g}. "
+        "This problem is too ill-conditioned for 32-bit numbers: "
+        f"rounding changes its log-likelihood by about {error:.2g}. "
         'Use dtype="float64", or subtract large offsets from the data.',
     )

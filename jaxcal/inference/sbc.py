@@ -114,6 +114,7 @@ def sbc(
     result = Ranks(ranks, coverage)
     if result.failed:
         warn(
-            f"The ranks of {listing(result.failed)} are not uniform: the likelihood is wrong for these data, or the chains are too short."
+            f"The ranks of {listing(result.failed)} are not uniform: "
+            "the likelihood is wrong for these data, or the chains are too short."
         )
     return result

@@ -50,7 +50,8 @@ def _scored(target: Unconstrained, positions: np.ndarray) -> dict[str, np.ndarra
 
 
 class SMC(Method):
-    """`chains` populations of `particles` each. It finds separate modes, gives the log evidence, and needs no gradients.
+    """`chains` populations of `particles` each. It finds separate modes, gives the log evidence, and needs no
+    gradients.
 
     Each stage raises the temperature until `target_ess` of the sample size is left, resamples, and takes Metropolis
     steps until the particles have forgotten where they were, or `max_moves` of them.

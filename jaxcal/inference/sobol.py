@@ -21,7 +21,6 @@ from jaxcal.runtime.keys import Key, generator
 from jaxcal.runtime.precision import precision, require
 from jaxcal.simulators.designs import prior_quantiles
 from jaxcal.simulators.external import External
-from jaxcal.simulators.function import explained
 from jaxcal.simulators.worker import attempt
 
 _REPEATS = 8  # independent scramblings, whose spread gives the intervals
@@ -45,8 +44,8 @@ def _outputs(simulator: Any, at: Inputs, theta: Params, size: int) -> Float[np.n
                     f"Sobol indices need an output everywhere in the priors, and a run failed: {outcome.reason}"
                 )
         return np.array([np.ravel(outcome.output) for outcome in outcomes], dtype=float)
-    with explained(theta, at.x_names):
-        width = jax.eval_shape(_call, (simulator, at), take(theta, 0)).size
+    simulator = simulator.inspected(at, take(theta, 0))
+    width = jax.eval_shape(_call, (simulator, at), take(theta, 0)).size
     return map_chunks(
         _call, (simulator, at), theta, UNBATCHED_BYTES if simulator.factors_matrices else 64 * width + 256
     )

@@ -30,7 +30,7 @@ def pooled_steps(state: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def within_chain_cov(values: Float[np.ndarray, "chain step dim"], effective: float) -> Float[np.ndarray, "dim dim"]:
-    """About each chain's own mean, so that chains in different places do not inflate it; shrunk towards its diagonal."""
+    """About each chain's own mean, so that chains far apart do not inflate it; shrunk towards its diagonal."""
     values = np.asarray(values, dtype=float)
     centred = (values - values.mean(axis=1, keepdims=True)).reshape(-1, values.shape[2])
     cov = centred.T @ centred / len(centred)

@@ -86,7 +86,7 @@ def dense_forms(
 
 @dense_forms.defjvp
 def _dense_forms_jvp(primals: Any, tangents: Any) -> Any:
-    """Written by hand, its transpose is the familiar (a a' - K^-1) / 2; autodiff of Cholesky costs several times more."""
+    """Its transpose is the familiar (a a' - K^-1) / 2. Autodiff of Cholesky costs several times more."""
     (matrix, rows), (d_matrix, d_rows) = primals, tangents
     lower = cholesky(matrix)
     root = _invert_upper(lower.T)

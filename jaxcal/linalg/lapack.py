@@ -1,7 +1,7 @@
 """The factorisations, wrapped so that on a CPU `vmap` loops over them.
 
-jaxlib spreads a batched LAPACK call over XLA's thread pool and blocks a pool thread until it is done. As many such calls
-at once as there are cores therefore deadlock. No other module may call a factorisation on traced values.
+jaxlib spreads a batched LAPACK call over XLA's thread pool and blocks a pool thread until it is done. As many such
+calls at once as there are cores therefore deadlock. No other module may call a factorisation on traced values.
 """
 
 import functools

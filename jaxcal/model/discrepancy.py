@@ -38,8 +38,8 @@ class Discrepancy(eqx.Module):
     terms, a (points, terms) matrix, or a function from support points to such a matrix.
     With `varying`, the sd is multiplied by an unknown smooth function of x.
 
-    `orthogonal` (Plumlee 2017) removes whatever a change in theta could mimic, so that theta is the best fit to reality in
-    squared error: over the box that the field's x spans if True, or over the field's own inputs if "field".
+    `orthogonal` (Plumlee 2017) removes whatever a change in theta could mimic, so that theta is the best fit to reality
+    in squared error: over the box that the field's x spans if True, or over the field's own inputs if "field".
     """
 
     kernel: Kernel
@@ -131,7 +131,8 @@ class BoundDiscrepancy(eqx.Module):
         if discrepancy.orthogonal:
             if self.shapes or discrepancy.mean != "zero" or not field.x_names or not simulator.traceable:
                 raise InputError(
-                    'An orthogonal discrepancy needs scalar output, an x, mean="zero", and a JAX function or an emulator.'
+                    'An orthogonal discrepancy needs scalar output, an x, mean="zero", '
+                    "and a JAX function or an emulator."
                 )
             self.nodes = _nodes(field, x if discrepancy.orthogonal == "field" else _filling(x))
         self.varying = Varying(f"{PREFIX}shape", field) if discrepancy.varying else None
@@ -154,7 +155,7 @@ class BoundDiscrepancy(eqx.Module):
         return self._plain(params, a, b) - (left.T @ right)[None]
 
     def _along(self, params: Params, places: tuple[Inputs, ...], slopes: Float[Array, "nodes p"]) -> list[jax.Array]:
-        """The covariances with the process's whitened inner products with the slopes, which are conditioned to be zero."""
+        """The process's covariances with its whitened inner products with the slopes, which are held at zero."""
         assert self.nodes is not None
         slopes = slopes * jax.lax.rsqrt(
             jnp.sum(slopes**2, axis=0, keepdims=True) + jnp.finfo(slopes.dtype).tiny ** 0.25

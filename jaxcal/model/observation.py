@@ -11,18 +11,22 @@ from jaxtyping import Float
 from jaxcal.data.field import Field
 from jaxcal.parameters.priors import is_prior, unvalidated
 from jaxcal.runtime.arrays import Array, Opaque, Params, traced
+from jaxcal.runtime.compile import program_digest
 from jaxcal.runtime.errors import InputError, listing
 
 
 class Observation(eqx.Module):
     function: Opaque = eqx.field(static=True)
     scalar: bool = eqx.field(static=True)
+    digest: str = eqx.field(static=True)
 
     def __init__(self, function: Any, field: Field, priors: dict[str, Any]) -> None:
-        self.function, self.scalar = Opaque(function), field.y.ndim == 1
+        self.function, self.scalar, self.digest = Opaque(function), field.y.ndim == 1, ""
         theta = {name: np.ones(p.shape() if is_prior(p) else np.shape(p)) for name, p in priors.items()}
         try:
-            jax.eval_shape(lambda mean, params: self._check(mean, params, field), field.table, theta)
+            self.digest = program_digest(
+                jax.make_jaxpr(lambda mean, params: self._check(mean, params, field))(field.table, theta)
+            )
         except InputError:
             raise
         except KeyError as error:
@@ -32,18 +36,19 @@ class Observation(eqx.Module):
         except Exception as error:
             raise InputError(f"The noise function failed as noise(prediction, params): {error}") from error
 
-    def _check(self, mean: Array, params: Params, field: Field) -> None:
+    def _check(self, mean: Array, params: Params, field: Field) -> Any:
         model = self.distribution(mean, params)
         if model.shape() != field.y.shape:
             raise InputError(f"The noise function gave a distribution of shape {model.shape()}; y has {field.y.shape}.")
         if traced(field.y):
-            return
+            return model
         if model.event_shape and np.isnan(field.y).any():
             raise InputError(
                 "Missing values need a distribution that is independent between outputs. Use jc.Noise(cov=)."
             )
         if model.support.is_discrete and np.any(np.nan_to_num(field.y) % 1):
             raise InputError(f"The noise function gives a {type(model).__name__}, but y is not all whole numbers.")
+        return model
 
     def distribution(self, mean: Float[Array, "n d"], params: Params) -> Any:
         model = self.function.value(mean[:, 0] if self.scalar else mean, params)

@@ -41,7 +41,8 @@ class OutputBasis(eqx.Module):
         d = field.table.shape[1]
         if matrix is not None and (len(matrix) != d or (field.support is not None and field.support.ndim == 2)):
             raise InputError(
-                f"Discrepancy basis has shape {matrix.shape}, but needs a row for each of {d} outputs that all experiments "
+                f"Discrepancy basis has shape {matrix.shape}, "
+                f"but needs a row for each of {d} outputs that all experiments "
                 "share. If their supports differ, give a function of the support."
             )
         self.matrix = np.eye(d) if matrix is None and rule is None and separate else matrix
@@ -68,7 +69,7 @@ class OutputBasis(eqx.Module):
         return self._cosines(support)
 
     def _cosines(self, support: Float[Array, "n d"]) -> Float[Array, "n d k"]:
-        """Weighted as a Matern 3/2 process whose lengthscale is 3 / k of the support, and of unit variance everywhere."""
+        """Weighted as a Matern 3/2 process with a lengthscale of 3 / k of the support, and unit variance."""
         assert isinstance(self.rule, int) and self.ends is not None
         span = jnp.where(self.ends[1] > self.ends[0], self.ends[1] - self.ends[0], 1)
         frequency = np.pi * np.arange(self.rule) / (1 + 2 * _MARGIN)

@@ -15,7 +15,7 @@ from jaxcal.data.field import Field
 from jaxcal.emulators.basis import BasisEmulator
 from jaxcal.emulators.design import Layout
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.emulators.gp import GP, krige, prefixed
+from jaxcal.emulators.gp import GP, MOST_RUNS, krige, prefixed
 from jaxcal.emulators.marginal import Marginal
 from jaxcal.linalg.gaussian import Gaussian
 from jaxcal.model.discrepancy import BoundDiscrepancy, Discrepancy
@@ -83,28 +83,26 @@ class Problem(eqx.Module):
         self.discrepancy, self.bias = discrepancy, _bind_discrepancy(discrepancy, field, self.simulator)
         self.reality = one_of("reality", reality, ("mean", "draw"))
         self.inflation = Named({} if inflate is None else {"inflation": spread_setting("inflate", inflate)})
-        if (
-            self.adds_run_variance
-            and not isinstance(self.simulator, Emulator)
-            and (inflate is not None or not self.simulator.stochastic)
-        ):
+        emulated = isinstance(self.simulator, Emulator)
+        if not emulated and (inflate is not None or (reality == "draw" and not self.simulator.stochastic)):
             raise InputError(
                 'reality="draw" and inflate need the variance of one run. Emulate the simulator with jc.HetGP().'
             )
-        if isinstance(noise, str):
-            one_of("noise, if not a jc.Noise or a function,", noise, ("none",))
         if callable(noise) and not isinstance(noise, type) and not is_prior(noise):
             if self.kind != "M1":
-                raise InputError(
-                    "A noise function needs a simulator that is no emulator, and no discrepancy. Use jc.Noise."
-                )
+                raise InputError("A noise function needs no emulator and no discrepancy. With those, use jc.Noise.")
             self.noise, self.error, self.observation = None, None, Observation(noise, field, self.priors)
         else:
-            instance("noise", noise, (Noise, str, type(None)), "such as jc.Noise(sd=0.1), or a function")
-            # ResidualSVD estimates the noise itself, and a stochastic simulator brings its own.
-            supplied = isinstance(discrepancy, ResidualSVD) or self.simulator.stochastic or noise == "none"
-            given = noise if isinstance(noise, Noise) else Noise(sd=1e-10 * spread(field.y)) if supplied else Noise()
-            self.noise, self.error, self.observation = noise, BoundNoise(given, field, self.simulator), None
+            self.noise, self.error, self.observation = (
+                noise,
+                _bind_noise(noise, discrepancy, field, self.simulator),
+                None,
+            )
+        if (self.bias or (emulated and self.simulator.smooth)) and field.sites > MOST_RUNS:
+            raise InputError(
+                f"The field has {field.sites:,} distinct x, and an exact GP over them takes at most {MOST_RUNS:,}. "
+                "Average nearby rows, or use jc.LocalGP() or a function, without a discrepancy."
+            )
         for name in self.theta.all.keys() & (self.nuisance | (self.marginal.free if self.marginal else {})).keys():
             owner = {"n": "Noise", "d": "Discrepancy", "e": "GP", "i": "Problem(inflate=)"}[name[0]]
             raise InputError(f'"{name}" is the name of a hyperparameter. Rename it, or give that prior to jc.{owner}.')
@@ -261,7 +259,8 @@ class Problem(eqx.Module):
         for name, prior in free.items():
             if values[name].shape != prior.shape():
                 raise InputError(
-                    f'"{name}" must have shape {prior.shape()}; got {values[name].shape}. For many, use jax.vmap or jc.grid.'
+                    f'"{name}" must have shape {prior.shape()}; got {values[name].shape}. For many, '
+                    "use jax.vmap or jc.grid."
                 )
         return values
 
@@ -285,6 +284,17 @@ def as_simulator(simulator: Any) -> Simulator:
     return JaxFunction(simulator)
 
 
+def _bind_noise(noise: Any, discrepancy: Any, field: Field, simulator: Simulator) -> BoundNoise:
+    if isinstance(noise, str):
+        one_of("noise, if not a jc.Noise or a function,", noise, ("none",))
+    instance("noise", noise, (Noise, str, type(None)), "such as jc.Noise(sd=0.1), or a function")
+    if not isinstance(noise, Noise):
+        # ResidualSVD estimates the noise itself, and a stochastic simulator brings its own.
+        supplied = isinstance(discrepancy, ResidualSVD) or simulator.stochastic or noise == "none"
+        noise = Noise(sd=1e-10 * spread(field.y)) if supplied else Noise()
+    return BoundNoise(noise, field, simulator)
+
+
 def _bind_discrepancy(discrepancy: Any, field: Field, simulator: Simulator) -> BoundDiscrepancy | None:
     if discrepancy is not None and simulator.stochastic:
         raise InputError(
@@ -301,7 +311,8 @@ def _bind_discrepancy(discrepancy: Any, field: Field, simulator: Simulator) -> B
 def _runs_likelihood(simulator: Simulator, coupling: str) -> Marginal:
     if not isinstance(simulator, Emulator) or type(simulator.model) is not GP:
         raise InputError(
-            f'coupling="{coupling}" samples the hyperparameters of an exact scalar jc.GP emulator, and the simulator is '
+            f'coupling="{coupling}" samples the hyperparameters of an exact scalar jc.GP emulator, '
+            "and the simulator is "
             f'{simulator.describe()}. Use coupling="modular".'
         )
     runs = simulator.runs

@@ -159,7 +159,8 @@ def model_facts(problem: Any) -> list[tuple[str, str]]:
     facts = [
         (
             "Field",
-            f"{field.rows:,} rows of {listing(field.y_names or ['y'], 4)}, at {field.sites:,} settings of {listing(field.x_names)}",
+            f"{field.rows:,} rows of {listing(field.y_names or ['y'], 4)}, "
+            f"at {field.sites:,} settings of {listing(field.x_names)}",
         ),
         ("Simulator", problem.simulator.describe()),
         ("Discrepancy", kernel or ("none" if problem.discrepancy is None else "a point estimate from the residuals")),

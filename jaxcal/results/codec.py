@@ -1,7 +1,7 @@
 """Objects as JSON and arrays. An object is stored as the arguments of its public constructor, and is rebuilt by it.
 
-So the format outlives changes to the inside of a class, and reading a file can build nothing but the classes listed here.
-What cannot be stored, such as a function, leaves its name, under which `load` takes it again.
+So the format outlives changes to the inside of a class, and reading a file can build nothing but the classes listed
+here. What cannot be stored, such as a function, leaves its name, under which `load` takes it again.
 """
 
 import inspect
@@ -146,7 +146,7 @@ class Decoder:
 
 
 class Absent:
-    """Stands for a problem that was stored without its functions. The draws work; what needs the problem says why not."""
+    """A problem loaded without its functions. The draws work; whatever needs the problem says why it cannot."""
 
     def __init__(self, needs: list[str]) -> None:
         self.needs = needs

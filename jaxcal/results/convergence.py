@@ -63,7 +63,8 @@ def convergence_problems(table: Any, divergences: int, total: int) -> list[str]:
     unmixed = table.index[~(table["r_hat"] <= R_HAT_LIMIT) & (table["r_hat"].notna() | table["ess_bulk"].isna())]
     if len(unmixed):
         problems.append(
-            f"The chains disagree: R-hat is {table['r_hat'].max():.3f}, above {R_HAT_LIMIT}, for {listing(unmixed, 5)}. "
+            f"The chains disagree: R-hat is {table['r_hat'].max():.3f}, above {R_HAT_LIMIT}, "
+            f"for {listing(unmixed, 5)}. "
             "Try more warmup and draws; if chains sit in different modes, use jc.SMC() or tighter priors."
         )
     least = table[["ess_bulk", "ess_tail"]].min(axis=1)

@@ -53,7 +53,12 @@ def findings(problem: Problem, params: Params) -> Iterator[Finding]:
     labels = np.array([label for name, prior in free.items() for label in element_names(name, prior.shape())])
     with precision(problem.dtype):
         few = evenly(params, 24 if problem.simulator.on_host or problem.item_bytes > 2**22 else 128)
-        fit = None if problem.simulator.stochastic or problem.observation else map_params(_examine, problem, few)
+        noiseless = problem.noise == "none" and not problem.adds_run_variance
+        fit = (
+            None
+            if problem.simulator.stochastic or problem.observation or noiseless
+            else map_params(_examine, problem, few)
+        )
         if free:
             draws, prior = _matrix(evenly(params, 4000), free), _matrix(prior_draws(free), free)
             # On the prior's own quantiles, every prior is uniform and units vanish.
@@ -138,7 +143,10 @@ def _with_discrepancy(
     standard = (draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-300)
     shares = np.sum((standard.T @ simulator / len(draws)) ** 2, axis=1) / np.sum(simulator.var(axis=0))
     if names := tuple(map(str, labels[wide & (shares > 0.25)])):
-        message = f"{listing(names)} is confounded with the discrepancy, which cancels most of its effect. Predictions are still sound."
+        message = (
+            f"{listing(names)} is confounded with the discrepancy, which cancels most of its effect. "
+            "Predictions are still sound."
+        )
         yield Finding(
             "discrepancy",
             names,
@@ -173,7 +181,10 @@ def _of_emulator(emulator: Emulator, theta: Params, fit: Any) -> Iterator[Findin
             .any(axis=1)
         )
         if outside > 0.1:
-            message = f"{outside:.0%} of the posterior of {name} lies outside the range of the runs, where the emulator guesses."
+            message = (
+                f"{outside:.0%} of the posterior of {name} lies outside the range of the runs, "
+                "where the emulator guesses."
+            )
             yield Finding("extrapolation", (name,), message, "Add runs there, and fit the emulator again.")
     if fit and (share := float(np.median(fit["share"]))) > 1:
         message = (
@@ -214,7 +225,10 @@ def _of_residuals(problem: Problem, fit: dict[str, Any]) -> Iterator[Finding]:
         and np.mean(np.abs(mean[seen]) > 3) < 0.15
     ):
         row = int(np.abs(mean).max(axis=1).argmax())
-        message = f"The model cannot explain row {row} of the field, which is {np.abs(mean).max():.1f} sds from its prediction."
+        message = (
+            f"The model cannot explain row {row} of the field, "
+            f"which is {np.abs(mean).max():.1f} sds from its prediction."
+        )
         yield Finding(
             "residuals", (), message, "Check that measurement; if it is sound, use heavier-tailed or varying noise."
         )

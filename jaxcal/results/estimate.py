@@ -94,7 +94,7 @@ class Estimate(eqx.Module):
         return pd.DataFrame(columns, index=pd.Index(self.labels, name="parameter"))
 
     def predict(self, x: Any = None, of: str = "reality", *, support: Any = None) -> Prediction:
-        """As `Posterior.predict`, at the estimate. The parameters' uncertainty enters to first order if there is a `cov`."""
+        """As `Posterior.predict`, at the estimate. A `cov` adds the parameters' uncertainty, to first order."""
         ask = forecast.request(self.problem, x, support, of)
         drawn = of == "observation" and self.problem.observation
         if self.cov is None or drawn or not np.isfinite(self.cov).all() or not np.all(np.diagonal(self.cov) > 0):

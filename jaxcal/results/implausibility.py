@@ -61,7 +61,8 @@ class Conflict:
         )
         return (
             f"History matching ruled out every theta. At the closest, these observations still conflict: {listed}. "
-            f"A further discrepancy of sd {self.discrepancy_sd:.3g} would reconcile them; else check those measurements, "
+            f"A further discrepancy of sd {self.discrepancy_sd:.3g} would reconcile them; "
+            "else check those measurements, "
             "or widen the priors."
         )
 
@@ -133,7 +134,8 @@ class HistoryMatch(eqx.Module):
 
     def __repr__(self) -> str:
         left = ", ".join(f"{fraction:.3g}" for fraction in self.fractions)
-        return f"HistoryMatch(cut-off {self.cutoff:.3g}; share of the prior left after each wave: {left})\n{self.conflict or ''}".strip()
+        text = f"HistoryMatch(cut-off {self.cutoff:.3g}; share of the prior left after each wave: {left})"
+        return f"{text}\n{self.conflict}" if self.conflict else text
 
     def _with_settings(self, theta: Params) -> Params:
         size = len(next(iter(theta.values())))

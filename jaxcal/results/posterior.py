@@ -138,7 +138,7 @@ class Posterior(eqx.Module):
     def sample(
         self, x: Any = None, of: str = "reality", *, key: Key, support: Any = None, draws: int = 200
     ) -> Float[np.ndarray, "draws n *d"]:
-        """As `predict`, but joint draws across the rows of `x`: one for each of `draws` evenly spaced posterior draws."""
+        """As `predict`, but joint draws across the rows of `x`, each from another posterior draw."""
         ask, params = (
             forecast.request(self.problem, x, support, of),
             forecast.evenly(self.flat(), count("draws", draws)),
@@ -146,7 +146,7 @@ class Posterior(eqx.Module):
         return forecast.realisations(self.problem, params, ask, new_words(generator(key), len(params[self.names[0]])))
 
     def trend(self, *, key: Key, draws: int = 1000) -> dict[str, Float[np.ndarray, "draws terms"]]:
-        """Draws of the "emulator" and "discrepancy" trend coefficients: intercept and then slopes, in the user's units."""
+        """Draws of the "emulator" and "discrepancy" trends: the intercept and then slopes, in the user's units."""
         params = forecast.evenly(self.flat(), count("draws", draws))
         return draw_coefficients(self.problem, params, new_words(generator(key), len(params[self.names[0]])))
 

@@ -109,7 +109,7 @@ def save(result: Any, path: Any, overwrite: bool) -> None:
     shapes = json.dumps(
         {i: array.shape for i, array in enumerate(encode.arrays) if not array.size}
     )  # netCDF has no empty array
-    key = getattr(getattr(result, "record", result), "key", ())
+    key = [int(word) for word in (result.fitted.get("key", ()) if kind == "emulator" else result.record.key)]
     tree.attrs = {
         "jaxcal_format": FORMAT,
         "jaxcal_kind": kind,

@@ -3,12 +3,15 @@
 import contextlib
 import functools
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxcal.runtime.arrays import fingerprint, traced
 from jaxcal.runtime.threads import on_cpu
 
 
@@ -32,6 +35,18 @@ def host_jit(function: Callable[..., Any], heavy: Callable[..., bool] | None = N
         lambda hurry: jax.jit(function, compiler_options=_options() if hurry else None, **options)
     )
     return functools.wraps(function)(lambda *args: compiled(not (heavy and heavy(*args)))(*args))
+
+
+def program_digest(program: Any) -> str:
+    """Of a traced function, with the outside values that it read.
+
+    JAX knows a function by its identity. Kept beside it, this stops old compiled code from being reused after a global
+    variable has changed, as happens in notebooks.
+    """
+    constants = [c for c in program.consts if not traced(c) and not jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)]
+    return fingerprint(
+        re.sub(r"0x[0-9a-f]+", "", str(program)), [np.abs(c) if np.iscomplexobj(c) else c for c in constants]
+    )
 
 
 def use_persistent_cache() -> None:

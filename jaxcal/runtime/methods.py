@@ -9,7 +9,7 @@ R = TypeVar("R")
 
 
 class plain_method(Generic[P, R]):
-    """Binds as an ordinary closure. Equinox's bound methods hash their arrays, which `jax.jit` and NumPyro cannot take."""
+    """Binds as a closure. Equinox's bound methods hash their arrays, which `jax.jit` and NumPyro cannot take."""
 
     def __init__(self, function: Callable[Concatenate[Any, P], R]) -> None:
         self.function = function

@@ -19,7 +19,7 @@ from jaxcal.runtime.progress import progress_bar
 from jaxcal.runtime.threads import cores
 from jaxcal.simulators.designs import Plan
 from jaxcal.simulators.external import External
-from jaxcal.simulators.function import JaxFunction, explained
+from jaxcal.simulators.function import JaxFunction
 from jaxcal.simulators.pools import as_executor, run_all
 from jaxcal.simulators.program import Program
 from jaxcal.simulators.store import Store
@@ -123,9 +123,9 @@ def _in_jax(simulator: Any, plan: Plan, todo: list[int], seeds: Any, support: An
             f"simulator must be a function, a jc.BlackBox or a jc.Command; got {type(simulator).__name__}."
         )
     function = simulator if isinstance(simulator, JaxFunction) else JaxFunction(simulator)
-    shared, items = (function, Inputs(None, support, None, plan.x_names, 1, 1)), (plan.x, plan.theta, seeds)
-    with explained(plan.theta_names, plan.x_names):
-        jax.eval_shape(_one_run, shared, take(items, 0))
+    at, items = Inputs(take(plan.x, slice(1)), support, None, plan.x_names, 1, 1), (plan.x, plan.theta, seeds)
+    function = function.inspected(at, take(plan.theta, 0))
+    shared = function, at
     for start in range(0, len(todo), _JAX_BATCH):
         numbers = todo[start : start + _JAX_BATCH]
         outputs = map_chunks(_one_run, shared, take(items, numbers), 2**22 if function.factors_matrices else 2**14)

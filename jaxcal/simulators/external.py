@@ -52,7 +52,8 @@ class External(Simulator):
 
     def moments(self, at: Inputs, theta: Params, joint: bool = True) -> Moments:
         raise InputError(
-            f"JAX cannot trace {self.describe()}, so its likelihood cannot run inside JAX code. Use jc.grid, jc.optimize or "
+            f"JAX cannot trace {self.describe()}, so its likelihood cannot run inside JAX code. "
+            "Use jc.grid, jc.optimize or "
             "jc.calibrate, or emulate it with jc.simulate and jc.emulate."
         )
 
@@ -116,8 +117,8 @@ class External(Simulator):
 class BlackBox(External):
     """f(x, theta) in any Python code; it gets NumPy arrays. An exception or NaN counts as zero density.
 
-    It also receives `support`, `rng` (a NumPy generator) or `seed` (an int) if it has arguments of those names, and with
-    either of the last two it is stochastic. `executor` is a `concurrent.futures` executor or a Dask client.
+    It also receives `support`, `rng` (a NumPy generator) or `seed` (an int) if it has arguments of those names, and
+    with either of the last two it is stochastic. `executor` is a `concurrent.futures` executor or a Dask client.
     """
 
     def __init__(self, f: Any, executor: Any = None) -> None:

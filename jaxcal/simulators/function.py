@@ -16,8 +16,9 @@ from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.data.outputs import is_curve_list, pad
 from jaxcal.parameters.priors import is_prior
-from jaxcal.runtime.arrays import Array, Opaque, Params, backend
+from jaxcal.runtime.arrays import Opaque, Params, backend
 from jaxcal.runtime.chunks import UNBATCHED_BYTES, map_chunks
+from jaxcal.runtime.compile import program_digest
 from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.keys import as_key, new_words
 from jaxcal.simulators.base import Moments, Simulator
@@ -90,9 +91,11 @@ class JaxFunction(Simulator):
     shape: tuple[int, ...] | None = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     lapack: bool = eqx.field(static=True)
+    digest: str = eqx.field(static=True)
 
-    def __init__(self, function: Any, field: Field | None = None, lapack: bool = False) -> None:
-        self.lapack = lapack
+    def __init__(self, function: Any, field: Field | None = None, program: Any = None) -> None:
+        self.lapack = program is not None and bool(_FACTORISATION.search(str(program)))
+        self.digest = "" if program is None else program_digest(program)
         if jax.tree_util.all_leaves([function]):
             self.arrays, self.rest = None, Opaque(function)
         else:
@@ -138,13 +141,15 @@ class JaxFunction(Simulator):
         return Moments(self.draw(at, theta, None))
 
     def bind(self, field: Field, priors: dict[str, Any]) -> "JaxFunction":
-        bound = JaxFunction(self.function, field)
-        theta: dict[str, Array] = {
-            name: np.ones(p.shape() if is_prior(p) else np.shape(p)) for name, p in priors.items()
-        }
-        with explained(priors, field.x_names):
-            program = jax.make_jaxpr(lambda at, theta: bound.draw(at, theta, jax.random.key(0)))(field.inputs, theta)
-        return JaxFunction(self.function, field, bool(_FACTORISATION.search(str(program))))
+        theta = {name: np.ones(p.shape() if is_prior(p) else np.shape(p)) for name, p in priors.items()}
+        return JaxFunction(self.function, field).inspected(field.inputs, theta, field)
+
+    def inspected(self, at: Inputs, theta: Params, field: Field | None = None) -> "JaxFunction":
+        """Once it has been traced at these inputs, which compiles nothing. With a `field`, its output is checked."""
+        run = self.call if field is None else self.draw
+        with explained(theta, at.x_names):
+            program = jax.make_jaxpr(lambda at, theta: run(at, theta, jax.random.key(0)))(at, theta)
+        return JaxFunction(self.function, field, program)
 
     def describe(self) -> str:
         return f"the JAX function {Opaque(self.function)!r}"

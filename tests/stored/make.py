@@ -1,4 +1,4 @@
-"""Writes one file of each kind for a new format: `python -m tests.stored.make tests/stored/formatN`. Data are simulated."""
+"""`python -m tests.stored.make tests/stored/formatN` writes a file of each kind, from simulated data."""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
