@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -72,3 +73,12 @@ def test_a_batch_of_lengthscale_priors_is_split_by_column():
     gp = jc.GP(jc.Matern52(dist.LogNormal(np.log([0.5, 2.0, 3.0]), 1e-4)))
     fitted = jc.emulate(cases.wave_runs(), gp, key=0).hyperparameters
     assert_allclose([fitted[f"lengthscale_{name}"] for name in "sab"], [0.5, 2.0, 3.0], rtol=1e-3)
+
+
+def test_the_inverse_shortcut_agrees_with_substitution():
+    emulator = jc.emulate(cases.wave_runs(520), jc.GP(jc.Matern52(0.5), 1.0, 0.02, "linear"), key=0)
+    assert emulator.surface.shortcut is not None
+    plain = eqx.tree_at(lambda e: e.surface.shortcut, emulator, None)
+    both = jax.jit(jax.value_and_grad(lambda theta, problem: problem.log_likelihood(theta)))
+    problems = (jc.Problem(e, cases.wave_field(), cases.WAVE_PRIORS, noise=jc.Noise(0.02)) for e in (emulator, plain))
+    assert_allclose(*(jax.tree.leaves(both({"a": 0.3, "b": 0.6}, problem)) for problem in problems), rtol=1e-8)

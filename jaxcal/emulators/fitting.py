@@ -20,6 +20,7 @@ from jaxcal.runtime.keys import Key, generator, key_words
 from jaxcal.runtime.precision import precision, require
 
 _log = logging.getLogger("jaxcal")
+_FEW_COMPONENTS = 12
 _MOST_EXACT = 2000  # distinct runs
 
 
@@ -29,7 +30,11 @@ def choose_model(runs: Runs, layout: Layout) -> Any:
     differing = np.any(np.abs(runs.table - runs.table[first[layout.site]]) > 1e-6 * runs.table.std(axis=0), axis=1)
     noisy = differing.sum() >= max(5, 0.05 * sites)
     scalar = LocalGP() if sites > _MOST_EXACT else HetGP() if noisy else GP()  # type: ignore[call-arg]
-    return Basis(scalar) if runs.table.shape[1] > 1 else scalar
+    if runs.table.shape[1] == 1:
+        return scalar
+    # The last 1% of the variance is 10% of the sd, so more is kept where that is cheap.
+    finer = Basis(scalar, 0.999)
+    return finer if not noisy and finer.decompose(runs)["basis"].shape[1] <= _FEW_COMPONENTS else Basis(scalar)
 
 
 def emulate(runs: Runs, model: Model | None = None, *, key: Key, dtype: str = "float64") -> Emulator:

@@ -171,4 +171,4 @@ class GP(GPSettings):
         return self.maximise(design, rng, plain=self.objective == "likelihood")
 
     def surface(self, design: Design, fitted: Fitted) -> Kriging:
-        return factored(conditioned(self.marginal(design), prefixed(fitted)))
+        return factored(conditioned(self.marginal(design), prefixed(fitted))).with_shortcut()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +12,15 @@ from jaxcal.emulators.design import Design
 from jaxcal.emulators.marginal import scatter_log_density
 from jaxcal.emulators.surface import Belief, Surface, with_theta
 from jaxcal.linalg.dense import LOG_2PI, add_diagonal, inverse_root
-from jaxcal.linalg.factored import Factored
+from jaxcal.linalg.factored import Factored, quadratic
 from jaxcal.linalg.lapack import cholesky, solve_lower
 from jaxcal.parameters.process import Covariance
 from jaxcal.parameters.trend import Trend
 from jaxcal.runtime.arrays import Array, take, to_host
 from jaxcal.runtime.compile import host_jit
+from jaxcal.runtime.precision import is_64_bit
+
+_FEW = 8
 
 
 class Kriging(Surface):
@@ -29,11 +33,12 @@ class Kriging(Surface):
     coefficients: Float[Array, " p"]  # b
     trend_root: Float[Array, "p p"]  # R, with R R' the covariance of b
     trend_span: Float[Array, "m p"]  # L^-1 H R, which is orthonormal
+    shortcut: tuple[Float[Array, "m m"], Float[Array, "m p"]] | None  # K^-1 and K^-1 H R: see `with_shortcut`
 
     def __init__(self, covariance: Covariance, noise: Array, trend: Trend, design: Design) -> None:
         self.covariance, self.trend, self.points, self.noise = covariance, trend, design.points, noise
         lower = cholesky(add_diagonal(covariance(design.points, design.points), noise / design.counts))
-        self.factor = Factored(lower)
+        self.factor, self.shortcut = Factored(lower), None
         whitened = solve_lower(lower, jnp.column_stack([design.means - trend.offset, trend.basis(design.points)]))
         y, basis = whitened[:, 0], whitened[:, 1:]
         self.trend_root = inverse_root(basis.T @ basis)[1] if trend.terms else jnp.zeros((0, 0))
@@ -45,11 +50,21 @@ class Kriging(Surface):
     def footprint(self) -> float:
         return 4.0 * self.points.shape[-2]
 
+    def with_shortcut(self) -> "Kriging":
+        """For a few points and many runs, the inverse is several times faster. It is safe only with a real nugget."""
+        if not (
+            512 <= len(self.points) <= 3000 and is_64_bit() and np.min(self.noise) > 1e-6 * self.covariance.variance
+        ):
+            return self
+        return eqx.tree_at(lambda k: k.shortcut, self, to_host(_shortcut(self)), is_leaf=lambda leaf: leaf is None)
+
+    def _mean(self, basis: Array, cross: Array) -> Any:
+        return self.trend.offset + basis @ self.coefficients + cross @ self.weights
+
     def parts(self, points: Float[Array, "n D"], cross: Float[Array, "n m"]) -> tuple[Any, Any, Any]:
         """The mean, and W and G such that the covariance is the prior's - W W' + G G'."""
         basis, whitened = self.trend.basis(points), self.factor.whiten(cross)
-        mean = self.trend.offset + basis @ self.coefficients + cross @ self.weights
-        return mean, whitened, basis @ self.trend_root - whitened @ self.trend_span
+        return self._mean(basis, cross), whitened, basis @ self.trend_root - whitened @ self.trend_span
 
     def parts_at(self, x: Array, theta: Array) -> tuple[Any, Any, Any]:
         return self.parts(with_theta(x, theta), self.covariance.at_theta(x, theta, self.points))
@@ -65,6 +80,12 @@ class Kriging(Surface):
         return self._marginals(*self.parts(points, self.covariance(points, self.points)))
 
     def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> Belief:
+        if joint and self.shortcut is not None and len(x) <= _FEW:
+            basis, cross = self.trend.basis(with_theta(x, theta)), self.covariance.at_theta(x, theta, self.points)
+            gap, explained = basis @ self.trend_root - cross @ self.shortcut[1], quadratic(cross, self.shortcut[0])
+            return self._belief(
+                self._mean(basis, cross), self.covariance.given_theta(x, x, theta) - explained + gap @ gap.T
+            )
         mean, whitened, gap = self.parts_at(x, theta)
         if not joint:
             return self._marginals(mean, whitened, gap)
@@ -87,6 +108,12 @@ class Kriging(Surface):
 
     def leave_one_out(self, design: Design, sites: np.ndarray) -> Belief:
         return take(to_host(_leave_one_out(self, design)), sites)
+
+
+@host_jit
+def _shortcut(kriging: Kriging) -> tuple[jax.Array, jax.Array]:
+    root = kriging.factor.whiten(jnp.eye(len(kriging.points)))
+    return root @ root.T, root @ kriging.trend_span
 
 
 @host_jit

@@ -31,6 +31,10 @@ def choose_method(problem: Problem) -> Method:
         return Gibbs() if problem.nuisance else Metropolis()  # type: ignore[call-arg]
     if not devices.threaded():
         return ChEES(chains=(8 if on_cpu() else 64) * jax.device_count())
+    # For a few field points, reading a large emulator's factors is the whole cost, and vmapped chains share it.
+    factors = jax.tree.leaves(getattr(problem.simulator, "surface", None))
+    if problem.marginal is None and problem.field.sites <= 4 and sum(leaf.nbytes for leaf in factors) > 2**23:
+        return ChEES(chains=8, warmup=150)
     return NUTS()
 
 

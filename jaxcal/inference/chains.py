@@ -33,7 +33,6 @@ _CHUNK_SECONDS = 0.25
 # Under "cut" coupling a lane takes a new imputation each period, and forgets the last one before it keeps draws.
 _SETTLING, _KEPT = 10, 10
 _PERIOD = _SETTLING + _KEPT
-_AUTOMATIC_DRAWS = (1000, 2000, 4000, 8000)
 
 
 class Transition(eqx.Module):
@@ -234,6 +233,7 @@ class MarkovMethod(Method):
     chains: int = eqx.field(static=True)
     warmup: int = eqx.field(static=True)
     draws: int | None = eqx.field(static=True)
+    automatic_draws: ClassVar[tuple[int, ...]] = (1000, 2000, 4000, 8000)
 
     def configure(self, chains: int, warmup: int, draws: int | None, least_chains: int = 1) -> None:
         self.chains = count("chains", chains, least_chains)
@@ -249,7 +249,7 @@ class MarkovMethod(Method):
             chains.resume(saved)
         else:
             chains.start()
-        for draws in (self.draws,) if self.draws else _AUTOMATIC_DRAWS:
+        for draws in (self.draws,) if self.draws else self.automatic_draws:
             label = f"{type(self).__name__}, warm-up and {draws:,} draws"
             with progress_bar(label, self.warmup + draws, job.progress, chains.done.mean()) as advance:
                 chains.warm_up(self.warmup, advance)

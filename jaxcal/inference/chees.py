@@ -76,10 +76,11 @@ class CheesTransition(Hamiltonian):
 class ChEES(MarkovMethod):
     """Hamiltonian Monte Carlo on many vmapped chains, which tune its trajectory together. The accelerator default.
 
-    `draws` is as for `NUTS`.
+    With `draws` left out, each chain takes 250, doubled up to four times until R-hat and ESS are acceptable.
     """
 
     needs_gradients: ClassVar[bool] = True
+    automatic_draws: ClassVar[tuple[int, ...]] = (250, 500, 1000, 2000, 4000)
 
     def __init__(self, chains: int = 16, warmup: int = 300, draws: int | None = None) -> None:
         self.configure(chains, warmup, draws, least_chains=4)

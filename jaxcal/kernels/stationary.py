@@ -51,7 +51,7 @@ class Kernel(eqx.Module):
     def correlate(cls, a: Float[Array, "n q"], b: Float[Array, "m q"], power: Any = None) -> Float[jax.Array, "n m"]:
         """The correlation of centred inputs that are already divided by their lengthscales."""
         a, b = jnp.asarray(a), jnp.asarray(b)
-        if cls.smooth and a.shape[1] > 2 and min(len(a), len(b)) > 1 and a.dtype == jnp.float64:
+        if cls.smooth and a.shape[1] > 2 and len(a) * len(b) > 64 and a.dtype == jnp.float64:
             # With the norms inside the product, its gradient is two more products and no pass over the matrix.
             left = jnp.column_stack([-2 * a, jnp.sum(a * a, axis=1), jnp.ones(len(a))])
             return cls.profile(left @ jnp.column_stack([b, jnp.ones(len(b)), jnp.sum(b * b, axis=1)]).T)
