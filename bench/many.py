@@ -19,7 +19,7 @@ def measure():
     def errors(posteriors):
         return np.sqrt(np.mean([(p.draws["b"].mean() - exact) ** 2 for p, exact in zip(posteriors, slopes)]))
 
-    x, method = np.linspace(0, 1, 12), jc.NUTS(draws=1000)
+    x, method = np.linspace(0, 1, 12), None
     ys, design = 1 + 2 * x + np.random.default_rng(0).normal(0, 0.2, (1000, 12)), np.column_stack([x**0, x])
     slopes = np.linalg.solve(design.T @ design + 0.04 / 9 * np.eye(2), design.T @ ys.T)[1]
     ours, batch = timed(lambda: jc.calibrate_many(problem(ys[0]), ys, method, key=0))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.inference.chees import ChEES
 from jaxcal.inference.method import require_problem
 from jaxcal.inference.nuts import NUTS
 from jaxcal.model.problem import Problem
@@ -34,63 +35,95 @@ def with_data(problem: Problem, data: dict[str, Any]) -> Problem:
     )
 
 
-def _chain(shared: tuple[Unconstrained, NUTS], item: Any) -> dict[str, jax.Array]:
-    import blackjax
-    from blackjax.adaptation.base import get_filter_adapt_info_fn
+def _draws(method: NUTS | ChEES) -> int:
+    return method.draws or max(250, 4000 // method.chains)
 
-    (target, method), (data, candidates, words) = shared, item
-    density = jax.jit(Unconstrained(with_data(target.model, data), target.space).log_density)
-    start, keys = candidates[jnp.argmax(jax.lax.map(density, candidates))], jax.random.split(as_key(words))
-    options = {"target_acceptance_rate": method.target_accept, "max_num_doublings": method.max_depth}
-    warmup = blackjax.window_adaptation(
-        blackjax.nuts, density, adaptation_info_fn=get_filter_adapt_info_fn(), **options
-    )
-    (state, tuned), _ = warmup.run(keys[0], start, method.warmup)
-    kernel = blackjax.nuts(density, **tuned).step
 
+def _kept(kernel: Any, state: Any, keys: jax.Array) -> dict[str, jax.Array]:
     def step(state: Any, key: jax.Array) -> Any:
         state, info = kernel(key, state)
         return state, {"position": state.position, "lp": state.logdensity, "diverging": info.is_divergent}
 
-    return jax.lax.scan(step, state, jax.random.split(keys[1], method.draws or 1000))[1]
+    return jax.lax.scan(step, state, keys)[1]
 
 
-def check_batchable(problem: Problem, method: NUTS) -> None:
+def _nuts(density: Any, method: NUTS, starts: jax.Array, key: jax.Array) -> dict[str, jax.Array]:
+    import blackjax
+    from blackjax.adaptation.base import get_filter_adapt_info_fn
+
+    def chain(pair: Any) -> dict[str, jax.Array]:
+        start, keys = pair[0], jax.random.split(pair[1])
+        options = {"target_acceptance_rate": method.target_accept, "max_num_doublings": method.max_depth}
+        warmup = blackjax.window_adaptation(
+            blackjax.nuts, density, adaptation_info_fn=get_filter_adapt_info_fn(), **options
+        )
+        (state, tuned), _ = warmup.run(keys[0], start, method.warmup)
+        return _kept(blackjax.nuts(density, **tuned).step, state, jax.random.split(keys[1], _draws(method)))
+
+    return jax.lax.map(chain, (starts, jax.random.split(key, method.chains)))
+
+
+def _chees(density: Any, method: ChEES, starts: jax.Array, key: jax.Array) -> dict[str, jax.Array]:
+    import blackjax
+    import optax
+    from blackjax.adaptation.base import get_filter_adapt_info_fn
+
+    keys, quiet = jax.random.split(key), get_filter_adapt_info_fn()
+    warmup = blackjax.chees_adaptation(
+        density, method.chains, max_leapfrog_steps=64, adaptation_info_fn=quiet, mass_matrix_estimation="diagonal"
+    )
+    (states, tuned), _ = warmup.run(
+        keys[0], starts, 0.1, optax.adam(0.1), method.warmup, max_sampling_steps=_draws(method)
+    )
+    steps = jax.random.split(keys[1], (_draws(method), method.chains))
+    kept = _kept(jax.vmap(blackjax.dynamic_hmc(density, **tuned).step), states, steps)
+    return {name: jnp.swapaxes(values, 0, 1) for name, values in kept.items()}
+
+
+def _one_data_set(shared: tuple[Unconstrained, Any], item: Any) -> dict[str, jax.Array]:
+    (target, method), (data, candidates, words) = shared, item
+    density = jax.jit(Unconstrained(with_data(target.model, data), target.space).log_density)
+    starts = candidates[jax.lax.top_k(jax.vmap(density)(candidates), method.chains)[1]]
+    return (_nuts if isinstance(method, NUTS) else _chees)(density, method, starts, as_key(words))
+
+
+def check_batchable(problem: Problem, method: Any) -> None:
     require_problem(problem)
-    instance("method", method, NUTS, "a jc.NUTS")
+    instance("method", method, (NUTS, ChEES), "a jc.NUTS or a jc.ChEES")
     if not (problem.smooth and problem.simulator.traceable) or problem.coupling == "cut" or method.warmup < 20:
         raise InputError(
             'Many data sets at once need gradients, a warm-up, and coupling other than "cut". Loop over jc.calibrate.'
         )
 
 
+def _is_light(problem: Problem) -> bool:
+    """Under vmap each step waits for the longest trajectory. On a CPU that pays only while a step is tiny."""
+    return (problem.kind == "M1" and problem.item_bytes < 2**14) or not on_cpu()
+
+
 def sample_each(
-    target: Unconstrained, method: NUTS, data: dict[str, np.ndarray], rng: np.random.Generator
+    target: Unconstrained, method: NUTS | ChEES, data: dict[str, np.ndarray], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Arrays of shape (data set, chain, draw, ...)."""
-    problem, size = target.model, len(data["y"]) * method.chains
-    candidates = target.space.draw(rng, size * _CANDIDATES).reshape(size, _CANDIDATES, -1)
-    items = take(data, np.arange(size) // method.chains), candidates, new_words(rng, size)
-    # Under vmap each step waits for the longest trajectory. On a CPU that pays only while a step is too small to fill
-    # it.
-    light = (problem.kind == "M1" and problem.item_bytes < 2**14) or not on_cpu()
-    chain_bytes = max(problem.item_bytes, 16 * (method.draws or 1000) * (target.dimension + 1))
-    result = map_chunks(
-        _chain, (target, method), items, chain_bytes if light else max(chain_bytes, 4 * UNBATCHED_BYTES)
-    )
-    return {name: values.reshape(-1, method.chains, *values.shape[1:]) for name, values in result.items()}
+    problem, size = target.model, len(data["y"])
+    candidates = target.space.draw(rng, size * _CANDIDATES * method.chains).reshape(size, -1, target.dimension)
+    each = method.chains * max(problem.item_bytes, 8 * _draws(method) * (target.dimension + 1))
+    each = each if _is_light(problem) else max(each, 4 * UNBATCHED_BYTES)
+    return map_chunks(_one_data_set, (target, method), (data, candidates, new_words(rng, size)), each)
 
 
 def calibrate_many(
-    problem: Problem, y: Float[Any, "sets n *d"], method: NUTS | None = None, *, key: Key
+    problem: Problem, y: Float[Any, "sets n *d"], method: NUTS | ChEES | None = None, *, key: Key
 ) -> list[Posterior]:
     """A posterior for each data set in `y`, which takes the place of the field's.
 
-    All share the problem's inputs and priors, so default priors are those scaled to its own field.
+    All share the problem's inputs and priors, so default priors are those scaled to its own field. The default
+    method is `ChEES` for a small function or on an accelerator, and else `NUTS`; left out, `draws` total about 4,000.
     """
     from numpyro.diagnostics import split_gelman_rubin
 
-    method, y = method or NUTS(), np.asarray(floats("y", y))
+    require_problem(problem)
+    method, y = method or (ChEES(8, 200) if _is_light(problem) else NUTS()), np.asarray(floats("y", y))
     check_batchable(problem, method)
     if y.shape[1:] != problem.field.y.shape or not len(y) or np.isinf(y).any() or (y.ndim == 2 and np.isnan(y).any()):
         raise InputError(
