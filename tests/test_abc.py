@@ -75,3 +75,10 @@ def test_summaries_are_scaled_whatever_their_units():
         return jc.calibrate(cases.line_problem(), method, key=0).draws["b"]
 
     np.testing.assert_allclose(run(1.0), run(1e6))
+
+
+def test_without_noise_the_tolerance_is_all_the_error():
+    problem = jc.Problem(lambda x, theta: theta["mu"], jc.Field(y=[1.0]), {"mu": dist.Uniform(0, 3)}, noise="none")
+    posterior = jc.calibrate(problem, jc.ABC(tolerance=0.1, sd=1), key=0)
+    oracle.assert_posterior(posterior, "mu", 1.0, 0.1 / 3**0.5)
+    assert not posterior.diagnose()

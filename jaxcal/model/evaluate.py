@@ -12,7 +12,7 @@ from jaxcal.linalg.gaussian import Gaussian
 from jaxcal.model.noise import Noise
 from jaxcal.model.problem import Problem
 from jaxcal.parameters.unconstrained import nan_as_impossible
-from jaxcal.runtime.arrays import Params, take, to_host
+from jaxcal.runtime.arrays import Array, Params, take, to_host
 from jaxcal.runtime.chunks import map_chunks
 from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError, warn
@@ -73,7 +73,7 @@ def gaussian_at(problem: Problem, params: Params, mean: bool = True) -> Gaussian
     return to_host(_gaussian(problem, params, take(host_moments(problem, take(params, None)), 0)))
 
 
-def synthetic(problem: Problem, params: Params, moments: Moments | None, key: jax.Array) -> jax.Array:
+def synthetic(problem: Problem, params: Params, moments: Moments | None, key: jax.Array) -> Array:
     """Data drawn from the model, shaped like the field's y."""
     theta, keys, shape = problem.theta.resolve(params), jax.random.split(key), problem.field.y.shape
     if moments is None:

@@ -58,6 +58,7 @@ class Problem(eqx.Module):
     observation: Observation | None  # in place of Gaussian error
     marginal: Marginal | None  # the runs' likelihood, unless the emulator stays at its fit
     inflation: Named
+    noiseless: bool = eqx.field(static=True)
     coupling: str = eqx.field(static=True)
     reality: str = eqx.field(static=True)
     dtype: str = eqx.field(static=True)
@@ -88,16 +89,13 @@ class Problem(eqx.Module):
             raise InputError(
                 'reality="draw" and inflate need the variance of one run. Emulate the simulator with jc.HetGP().'
             )
+        self.noise, self.noiseless = noise if isinstance(noise, Noise) else None, isinstance(noise, str)
         if callable(noise) and not isinstance(noise, type) and not is_prior(noise):
             if self.kind != "M1":
                 raise InputError("A noise function needs no emulator and no discrepancy. With those, use jc.Noise.")
-            self.noise, self.error, self.observation = None, None, Observation(noise, field, self.priors)
+            self.error, self.observation = None, Observation(noise, field, self.priors)
         else:
-            self.noise, self.error, self.observation = (
-                noise,
-                _bind_noise(noise, discrepancy, field, self.simulator),
-                None,
-            )
+            self.error, self.observation = _bind_noise(noise, discrepancy, field, self.simulator), None
         if (self.bias or (emulated and self.simulator.smooth)) and field.sites > MOST_RUNS:
             raise InputError(
                 f"The field has {field.sites:,} distinct x, and an exact GP over them takes at most {MOST_RUNS:,}. "

@@ -164,7 +164,7 @@ def model_facts(problem: Any) -> list[tuple[str, str]]:
         ),
         ("Simulator", problem.simulator.describe()),
         ("Discrepancy", kernel or ("none" if problem.discrepancy is None else "a point estimate from the residuals")),
-        ("Noise", "none" if problem.noise == "none" else noise),
+        ("Noise", "none" if problem.noiseless else noise),
     ]
     facts += [("Coupling", problem.coupling)] * isinstance(problem.simulator, Emulator)
     return facts + [

@@ -71,7 +71,7 @@ def _arguments(value: Any) -> dict[str, Any]:
             "failures": value.failures,
         }
     if isinstance(value, Problem):
-        noise = value.observation.function if value.observation else value.noise
+        noise = value.observation.function if value.observation else "none" if value.noiseless else value.noise
         special = {"noise": noise, "inflate": value.inflation.all.get("inflation")}
     else:
         special = {}

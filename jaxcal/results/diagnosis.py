@@ -53,7 +53,7 @@ def findings(problem: Problem, params: Params) -> Iterator[Finding]:
     labels = np.array([label for name, prior in free.items() for label in element_names(name, prior.shape())])
     with precision(problem.dtype):
         few = evenly(params, 24 if problem.simulator.on_host or problem.item_bytes > 2**22 else 128)
-        noiseless = problem.noise == "none" and not problem.adds_run_variance
+        noiseless = problem.noiseless and not problem.adds_run_variance
         fit = (
             None
             if problem.simulator.stochastic or problem.observation or noiseless
