@@ -25,8 +25,6 @@ from jaxcal.simulators.designs import crossed
 from jaxcal.simulators.external import External
 from jaxcal.simulators.program import Program
 
-_FIRST_LOOK = 2**15
-
 
 def history_match(
     problem: Problem,
@@ -94,7 +92,9 @@ def history_match(
             match = dataclasses.replace(match, problems=(*match.problems, current))
             positions, fraction = match.explore(len(positions), rng)
             if fraction > 0.02 and current.simulator.traceable:  # counting is then more precise than splitting
-                fraction = float(np.mean(match.score(space.params(space.draw(rng, _FIRST_LOOK))) <= match.cutoff))
+                fraction = float(
+                    np.mean(match.score(space.params(space.draw(rng, 8 * len(positions)))) <= match.cutoff)
+                )
             match = dataclasses.replace(match, fractions=(*match.fractions, fraction))
             if not fraction:
                 match = dataclasses.replace(match, conflict=match.explain(positions[:256]))
