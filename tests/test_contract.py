@@ -28,7 +28,7 @@ def function(x, theta):
 
 SIMULATORS = {
     "function": lambda: function,
-    "stochastic": lambda: lambda x, theta, key: function(x, theta) + 0.02 * jax.random.normal(key, (3,)),
+    "stochastic": lambda: lambda x, theta, key: function(x, theta) + 0.02 * jax.random.normal(key, x["s"].shape),
     "black box": lambda: jc.BlackBox(lambda x, theta: (1 + theta["a"]) * np.sin(3 * x["s"])),
     "GP": lambda: jc.emulate(RUNS, jc.GP(), key=0),
     "LocalGP": lambda: jc.emulate(RUNS, jc.LocalGP(15), key=0),

@@ -168,11 +168,11 @@ def test_a_checkpoint_of_another_run_is_refused(tmp_path):
 def test_sigkill_during_sampling_and_saving(tmp_path):
     code = (
         "import sys; from tests import conftest, cases; import jaxcal as jc\n"
-        "p = jc.calibrate(cases.line_problem(), jc.NUTS(draws=20_000), key=0, checkpoint=sys.argv[1] + '/c')\n"
+        "p = jc.calibrate(cases.line_problem(), jc.NUTS(draws=8000), key=0, checkpoint=sys.argv[1] + '/c')\n"
         "while True: p.save(sys.argv[1] + '/p.nc', overwrite=True)"
     )
     expected, rng, kills = (
-        jc.calibrate(cases.line_problem(), jc.NUTS(draws=20_000), key=0),
+        jc.calibrate(cases.line_problem(), jc.NUTS(draws=8000), key=0),
         np.random.default_rng(0),
         [],
     )

@@ -12,7 +12,7 @@ from jaxcal.emulators.design import Design
 from jaxcal.emulators.marginal import scatter_log_density
 from jaxcal.emulators.surface import Belief, Surface, with_theta
 from jaxcal.linalg.dense import LOG_2PI, add_diagonal, inverse_root
-from jaxcal.linalg.factored import Factored, quadratic
+from jaxcal.linalg.factored import Factored
 from jaxcal.linalg.lapack import cholesky, solve_lower
 from jaxcal.parameters.process import Covariance
 from jaxcal.parameters.trend import Trend
@@ -33,7 +33,7 @@ class Kriging(Surface):
     coefficients: Float[Array, " p"]  # b
     trend_root: Float[Array, "p p"]  # R, with R R' the covariance of b
     trend_span: Float[Array, "m p"]  # L^-1 H R, which is orthonormal
-    shortcut: tuple[Float[Array, "m m"], Float[Array, "m p"]] | None  # K^-1 and K^-1 H R: see `with_shortcut`
+    shortcut: Float[Array, "m m"] | None  # L^-T: see `with_shortcut`
 
     def __init__(self, covariance: Covariance, noise: Array, trend: Trend, design: Design) -> None:
         self.covariance, self.trend, self.points, self.noise = covariance, trend, design.points, noise
@@ -51,7 +51,7 @@ class Kriging(Surface):
         return 4.0 * self.points.shape[-2]
 
     def with_shortcut(self) -> "Kriging":
-        """For a few points and many runs, the inverse is several times faster. It is safe only with a real nugget."""
+        """For a few points and many runs, one product with L^-T beats substitution. K^-1 itself would lose digits."""
         if not (
             512 <= len(self.points) <= 3000 and is_64_bit() and np.min(self.noise) > 1e-6 * self.covariance.variance
         ):
@@ -63,7 +63,8 @@ class Kriging(Surface):
 
     def parts(self, points: Float[Array, "n D"], cross: Float[Array, "n m"]) -> tuple[Any, Any, Any]:
         """The mean, and W and G such that the covariance is the prior's - W W' + G G'."""
-        basis, whitened = self.trend.basis(points), self.factor.whiten(cross)
+        basis = self.trend.basis(points)
+        whitened = self.factor.whiten(cross) if self.shortcut is None or len(points) > _FEW else cross @ self.shortcut
         return self._mean(basis, cross), whitened, basis @ self.trend_root - whitened @ self.trend_span
 
     def parts_at(self, x: Array, theta: Array) -> tuple[Any, Any, Any]:
@@ -80,12 +81,6 @@ class Kriging(Surface):
         return self._marginals(*self.parts(points, self.covariance(points, self.points)))
 
     def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> Belief:
-        if joint and self.shortcut is not None and len(x) <= _FEW:
-            basis, cross = self.trend.basis(with_theta(x, theta)), self.covariance.at_theta(x, theta, self.points)
-            gap, explained = basis @ self.trend_root - cross @ self.shortcut[1], quadratic(cross, self.shortcut[0])
-            return self._belief(
-                self._mean(basis, cross), self.covariance.given_theta(x, x, theta) - explained + gap @ gap.T
-            )
         mean, whitened, gap = self.parts_at(x, theta)
         if not joint:
             return self._marginals(mean, whitened, gap)
@@ -111,9 +106,8 @@ class Kriging(Surface):
 
 
 @host_jit
-def _shortcut(kriging: Kriging) -> tuple[jax.Array, jax.Array]:
-    root = kriging.factor.whiten(jnp.eye(len(kriging.points)))
-    return root @ root.T, root @ kriging.trend_span
+def _shortcut(kriging: Kriging) -> Float[jax.Array, "m m"]:
+    return kriging.factor.whiten(jnp.eye(len(kriging.points)))
 
 
 @host_jit

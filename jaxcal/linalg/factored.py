@@ -1,7 +1,5 @@
 """A Cholesky factor that is made once and applied many times."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -34,19 +32,6 @@ class Factored(eqx.Module):
             rest = rows[:, len(panel) : len(panel) + len(upper)] - done @ panel
             done = jnp.concatenate([done, _substitute(upper, rest)], axis=1)
         return done
-
-
-@jax.custom_jvp
-def quadratic(rows: Float[Array, "r m"], inverse: Float[Array, "m m"]) -> Float[Array, "r r"]:
-    """B K^-1 B'. Value and gradient share one product, where substitution needs two passes of slower ones."""
-    return rows @ inverse @ rows.T
-
-
-@quadratic.defjvp
-def _quadratic_jvp(primals: Any, tangents: Any) -> Any:
-    (rows, inverse), (d_rows, d_inverse) = primals, tangents
-    solved = rows @ inverse
-    return solved @ rows.T, d_rows @ solved.T + solved @ d_rows.T + rows @ d_inverse @ rows.T
 
 
 def _substitute(upper: Array, rows: Array) -> jax.Array:
