@@ -171,21 +171,19 @@ def test_sigkill_during_sampling_and_saving(tmp_path):
         "p = jc.calibrate(cases.line_problem(), jc.NUTS(draws=8000), key=0, checkpoint=sys.argv[1] + '/c')\n"
         "while True: p.save(sys.argv[1] + '/p.nc', overwrite=True)"
     )
-    expected, rng, kills = (
-        jc.calibrate(cases.line_problem(), jc.NUTS(draws=8000), key=0),
-        np.random.default_rng(0),
-        [],
-    )
-    while kills.count("p.nc") < 3:
-        watched = tmp_path / ("p.nc" if len(kills) >= 2 else "c")
-        before = watched.stat().st_mtime_ns if watched.exists() else 0
-        environment = os.environ | {"JAXCAL_CHECKPOINT_SECONDS": "0.1"}
+    expected, rng = jc.calibrate(cases.line_problem(), jc.NUTS(draws=8000), key=0), np.random.default_rng(0)
+
+    def stamps(names):
+        return [(tmp_path / name).stat().st_mtime_ns for name in names if (tmp_path / name).exists()]
+
+    # A finished checkpoint is never written again, so the early kills watch the result too.
+    for watched in [("c", "p.nc")] * 2 + [("p.nc",)] * 2:
+        before, environment = stamps(watched), os.environ | {"JAXCAL_CHECKPOINT_SECONDS": "0.1"}
         with subprocess.Popen([sys.executable, "-c", code, tmp_path], cwd=ROOT, env=environment) as process:
-            while not watched.exists() or watched.stat().st_mtime_ns == before:
+            while stamps(watched) == before:
                 assert process.poll() is None
                 time.sleep(0.02)
             time.sleep(rng.uniform(0, 0.5))
             process.kill()
-        kills.append(watched.name)
         if (tmp_path / "p.nc").exists():
             assert_array_equal(jc.load(tmp_path / "p.nc").draws["a"], expected.draws["a"])
