@@ -2,6 +2,8 @@ import numpy as np
 
 from bench.tools import isolated, timed
 
+SPEEDS = {"vel1": (0.0210, 0.0002), "vel2": (0.0366, 0.0004), "vel3": (0.0490, 0.0003)}  # reference means and sds
+
 
 def error(predicted, runs):
     return np.mean(np.sqrt(np.mean((predicted - runs.y) ** 2, axis=0)) / runs.y.std(axis=0))
@@ -14,19 +16,12 @@ def ours():
     runs, field = datasets.flyer()
     fitting, emulator = timed(lambda: jc.emulate(runs[:900], key=0))
     problem = jc.Problem(emulator, field, datasets.uniform_over(runs), noise=jc.Noise(variance=0.01 * field.y[0]))
-    sampling, posterior = timed(lambda: jc.calibrate(problem, key=0))
-    table = posterior.summary(diagnose=False)
-    speeds = ", ".join(f"{table['mean'][f'vel{i}']:.4f}" for i in (1, 2, 3))
-    return (
-        fitting,
-        sampling,
-        table["ess_bulk"].min(),
-        speeds,
-        error(emulator.predict(theta=runs[900:].theta).mean, runs[900:]),
-    )
+    sampling, posterior = timed(lambda: jc.calibrate(problem, jc.ChEES(32, 120, 600), key=0))
+    held_out = error(emulator.predict(theta=runs[900:].theta).mean, runs[900:])
+    return fitting, sampling, posterior.summary(diagnose=False).to_dict(), held_out
 
 
-def baseline():
+def baseline(scaled):
     import surmise
 
     from examples import datasets
@@ -34,29 +29,27 @@ def baseline():
     runs = datasets.flyer()[0]
     surmise.set_RNG(np.random.default_rng(0))
     theta, outputs = runs.matrix(), np.arange(12.0)[:, None]
-    unit = (theta - theta.min(axis=0)) / np.ptp(theta, axis=0)
+    theta = (theta - theta.min(axis=0)) / np.ptp(theta, axis=0) if scaled else theta
     seconds, fit = timed(
-        lambda: surmise.emulator(x=outputs, theta=unit[:900], f=np.array(runs.y[:900].T), method="PCGPwM")
+        lambda: surmise.emulator(x=outputs, theta=theta[:900], f=np.array(runs.y[:900].T), method="PCGPwM")
     )
-    return seconds, error(fit.predict(x=outputs, theta=unit[900:]).mean().T, runs[900:])
+    return seconds, error(fit.predict(x=outputs, theta=theta[900:]).mean().T, runs[900:])
 
 
 def run():
-    mine, (theirs, their_error) = isolated(ours), isolated(baseline)["result"]
-    fitting, sampling, ess, speeds, own_error = mine["result"]
+    mine = isolated(ours)
+    fitting, sampling, table, own_error = mine["result"]
+    (raw_seconds, raw_error), (seconds, scaled_error) = (isolated(baseline, s)["result"] for s in (False, True))
+    theirs = min(raw_seconds, seconds)
+    gap = max(abs(table["mean"][name] - mean) / sd for name, (mean, sd) in SPEEDS.items())
     row = {
         "workload": "`al5083_flyer`, fit and calibration",
-        "jaxcal": f"{fitting:.0f} s + {sampling:.0f} s, least ESS {ess:.0f}",
-    }
-    row |= {
+        "jaxcal": f"{fitting:.0f} s + {sampling:.0f} s, least ESS {min(table['ess_bulk'].values()):.0f}",
         "baseline": f"surmise's PCGPwM fit alone: {theirs:.0f} s",
         "ratio": f"costs {(fitting + sampling) / theirs:.1f}",
+        "target": "at most 4",
+        "accuracy": f"RMSE/sd {own_error:.3f}; baseline {raw_error:.3f}, or {scaled_error:.3f} on unit inputs. "
+        f"Impact speeds within {gap:.1f} reference sd; R-hat {max(table['r_hat'].values()):.2f}",
+        "peak": mine["peak"],
     }
-    return [
-        row
-        | {
-            "target": "at most 4",
-            "accuracy": f"RMSE/sd {own_error:.3f}, baseline {their_error:.3f}; speeds {speeds}",
-            "peak": mine["peak"],
-        }
-    ]
+    return [row]

@@ -20,7 +20,7 @@ from jaxcal.runtime.keys import Key, generator, key_words
 from jaxcal.runtime.precision import precision, require
 
 _log = logging.getLogger("jaxcal")
-_FEW_COMPONENTS = 12
+_FEW_COMPONENTS, _FEW_RUNS = 12, 500
 _MOST_EXACT = 2000  # distinct runs
 
 
@@ -34,7 +34,8 @@ def choose_model(runs: Runs, layout: Layout) -> Any:
         return scalar
     # The last 1% of the variance is 10% of the sd, so more is kept where that is cheap.
     finer = Basis(scalar, 0.999)
-    return finer if not noisy and finer.decompose(runs)["basis"].shape[1] <= _FEW_COMPONENTS else Basis(scalar)
+    cheap = not noisy and sites <= _FEW_RUNS and finer.decompose(runs)["basis"].shape[1] <= _FEW_COMPONENTS
+    return finer if cheap else Basis(scalar)
 
 
 def emulate(runs: Runs, model: Model | None = None, *, key: Key, dtype: str = "float64") -> Emulator:

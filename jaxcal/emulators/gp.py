@@ -24,6 +24,7 @@ from jaxcal.runtime.errors import InputError, count, instance, one_of, warn
 MOST_RUNS = 8000  # distinct inputs; the factor alone is then 0.5 GB
 _SEARCH_RUNS = 250
 _FIT_RUNS = 2000
+_LARGE_NUGGETS = (1.7, 1.3)  # in sds of their prior; by default a half and a seventh of the outputs' sd
 
 
 class GPSettings(ScalarModel):
@@ -68,20 +69,23 @@ class GPSettings(ScalarModel):
         Many starts are tried on a few runs, and the best is refined on at most `most`. `plain` then drops the priors.
         """
         target = Unconstrained.of(self.marginal(design))
-        if target.dimension:
-            sizes = (
-                [design.size] if design.product or design.size <= 1.5 * _SEARCH_RUNS else sorted({_SEARCH_RUNS, most})
-            )
-            first, *later = (_on(target, design.subset(min(size, most), rng)) for size in sizes)
-            peak = search(first, rng, self.starts)
-            for refined in later:
-                peak = climb(lambda z, refined=refined: density_and_gradient(z, refined), peak.position, 100, 5e-3)  # type: ignore[misc]
-            if plain:
-                last = [first, *later][-1]
-                peak = climb(lambda z: _profile_and_gradient(z, last), peak.position)
-            params = target.space.params(checked_peak(peak))
-        values = target.model.process.hyper.resolve(params if target.dimension else {})
-        return {name.removeprefix(PREFIX): np.asarray(value, dtype=float) for name, value in values.items()}
+        hyper = target.model.process.hyper
+        if not target.dimension:
+            return unprefixed(hyper.resolve({}))
+        staged = most > _SEARCH_RUNS and design.size > 1.5 * _SEARCH_RUNS and not design.product
+        scope = _on(target, design.subset(_SEARCH_RUNS if staged else most, rng))
+        peaks = _search(scope, rng, self.starts, 1e-3 if staged else 1e-6)
+        peak = peaks[0]
+        if staged:
+            scope = _on(target, design.subset(most, rng))
+            peak = _refine(scope, peaks)
+        if plain:
+            peak = climb(lambda z: _profile_and_gradient(z, scope), peak.position)
+        return unprefixed(hyper.resolve(target.space.params(checked_peak(peak))))
+
+    def stationary(self, design: Design, fitted: Fitted) -> Kriging:
+        """The surface of what `maximise` found."""
+        return factored(conditioned(self.marginal(design), prefixed(fitted))).with_shortcut(design)
 
     def report(self, fitted: Fitted) -> dict[str, Any]:
         return {name: value for name, value in super().report(fitted).items() if value < 1e30}
@@ -91,16 +95,34 @@ def _on(target: Unconstrained, design: Design) -> Unconstrained:
     return jax.device_put(dataclasses.replace(target, model=dataclasses.replace(target.model, design=design)))
 
 
-def search(target: Unconstrained, rng: np.random.Generator, starts: int) -> Peak:
-    """Climb from the priors' medians and from the most promising prior draws."""
+def _search(target: Unconstrained, rng: np.random.Generator, starts: int, tolerance: float) -> list[Peak]:
+    """Climb from the priors' medians, from there with a large nugget, and from the most promising prior draws."""
 
     def objective(position: np.ndarray) -> Any:
         return density_and_gradient(position, target)
 
     draws = 0.7 * target.space.draw(rng, 4 * starts)
     values = np.array([float(objective(draw)[0]) for draw in draws])
-    chosen = [np.zeros(target.dimension), *draws[np.argsort(-values)[: starts - 1]]]
-    return climb_all(objective, chosen, steps=200, tolerance=1e-6)[0]
+    middle = np.zeros(target.dimension)
+    chosen = [middle, *_noisier(target, middle)[:1], *draws[np.argsort(-values)]]
+    return climb_all(objective, chosen[:starts], steps=200, tolerance=tolerance)
+
+
+def _noisier(target: Unconstrained, position: np.ndarray) -> list[np.ndarray]:
+    """Short lengthscales can stand in for noise, and a nugget near zero then has no gradient to bring it back."""
+    nugget = np.isin(np.arange(target.dimension), target.space.indices([f"{PREFIX}nugget_sd"]))
+    return [np.where(nugget, size, position) for size in _LARGE_NUGGETS if np.any(position[nugget] < size)]
+
+
+def _refine(target: Unconstrained, peaks: list[Peak]) -> Peak:
+    """On more runs than the `peaks` were found on, which may rank them otherwise."""
+
+    def objective(position: np.ndarray) -> Any:
+        return density_and_gradient(position, target)
+
+    others = [peak.position for above, peak in zip(peaks, peaks[1:]) if above.value - peak.value > 0.1]
+    starts = [peaks[0].position, *others, *_noisier(target, peaks[0].position)]
+    return climb(objective, max(starts, key=lambda start: float(objective(start)[0])), 100, 5e-3)
 
 
 def checked_peak(peak: Peak) -> np.ndarray:
@@ -113,6 +135,10 @@ def checked_peak(peak: Peak) -> np.ndarray:
 
 def prefixed(fitted: Params) -> Params:
     return {PREFIX + name: value for name, value in fitted.items()}
+
+
+def unprefixed(params: Params) -> Fitted:
+    return {name.removeprefix(PREFIX): np.asarray(value, dtype=float) for name, value in params.items()}
 
 
 def krige(marginal: Marginal, params: Params) -> Kriging:
@@ -171,4 +197,4 @@ class GP(GPSettings):
         return self.maximise(design, rng, plain=self.objective == "likelihood")
 
     def surface(self, design: Design, fitted: Fitted) -> Kriging:
-        return factored(conditioned(self.marginal(design), prefixed(fitted))).with_shortcut()
+        return self.stationary(design, fitted)

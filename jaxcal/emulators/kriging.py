@@ -13,6 +13,7 @@ from jaxcal.emulators.marginal import scatter_log_density
 from jaxcal.emulators.surface import Belief, Surface, with_theta
 from jaxcal.linalg.dense import LOG_2PI, add_diagonal, inverse_root
 from jaxcal.linalg.factored import Factored
+from jaxcal.linalg.inverted import Inverted
 from jaxcal.linalg.lapack import cholesky, solve_lower
 from jaxcal.parameters.process import Covariance
 from jaxcal.parameters.trend import Trend
@@ -33,7 +34,8 @@ class Kriging(Surface):
     coefficients: Float[Array, " p"]  # b
     trend_root: Float[Array, "p p"]  # R, with R R' the covariance of b
     trend_span: Float[Array, "m p"]  # L^-1 H R, which is orthonormal
-    shortcut: Float[Array, "m m"] | None  # L^-T: see `with_shortcut`
+    trend_weights: Float[Array, "m p"]  # K^-1 H R
+    shortcut: Inverted | None
 
     def __init__(self, covariance: Covariance, noise: Array, trend: Trend, design: Design) -> None:
         self.covariance, self.trend, self.points, self.noise = covariance, trend, design.points, noise
@@ -44,28 +46,25 @@ class Kriging(Surface):
         self.trend_root = inverse_root(basis.T @ basis)[1] if trend.terms else jnp.zeros((0, 0))
         self.trend_span = basis @ self.trend_root
         self.coefficients = self.trend_root @ (y @ self.trend_span)
-        self.weights = solve_lower(lower, y - basis @ self.coefficients, transpose=True)
+        solved = solve_lower(lower, jnp.column_stack([y - basis @ self.coefficients, self.trend_span]), transpose=True)
+        self.weights, self.trend_weights = solved[:, 0], solved[:, 1:]
 
     @property
     def footprint(self) -> float:
         return 4.0 * self.points.shape[-2]
 
-    def with_shortcut(self) -> "Kriging":
-        """For a few points and many runs, one product with L^-T beats substitution. K^-1 itself would lose digits."""
-        if not (
-            512 <= len(self.points) <= 3000 and is_64_bit() and np.min(self.noise) > 1e-6 * self.covariance.variance
-        ):
+    def with_shortcut(self, design: Design) -> "Kriging":
+        """Faster at a few points at a time, if it has many runs and is well enough conditioned."""
+        if not (512 <= design.size <= 3000 and is_64_bit() and np.min(self.noise) > 1e-6 * self.covariance.variance):
             return self
-        return eqx.tree_at(lambda k: k.shortcut, self, to_host(_shortcut(self)), is_leaf=lambda leaf: leaf is None)
-
-    def _mean(self, basis: Array, cross: Array) -> Any:
-        return self.trend.offset + basis @ self.coefficients + cross @ self.weights
+        shortcut = to_host(_inverted(self, design))
+        return eqx.tree_at(lambda k: k.shortcut, self, shortcut, is_leaf=lambda leaf: leaf is None)
 
     def parts(self, points: Float[Array, "n D"], cross: Float[Array, "n m"]) -> tuple[Any, Any, Any]:
-        """The mean, and W and G such that the covariance is the prior's - W W' + G G'."""
+        """The mean, and C and G such that the covariance is the prior's - C K^-1 C' + G G'."""
         basis = self.trend.basis(points)
-        whitened = self.factor.whiten(cross) if self.shortcut is None or len(points) > _FEW else cross @ self.shortcut
-        return self._mean(basis, cross), whitened, basis @ self.trend_root - whitened @ self.trend_span
+        mean = self.trend.offset + basis @ self.coefficients + cross @ self.weights
+        return mean, cross, basis @ self.trend_root - cross @ self.trend_weights
 
     def parts_at(self, x: Array, theta: Array) -> tuple[Any, Any, Any]:
         return self.parts(with_theta(x, theta), self.covariance.at_theta(x, theta, self.points))
@@ -73,27 +72,32 @@ class Kriging(Surface):
     def _belief(self, mean: Array, cov: Array) -> Belief:
         return Belief(mean, cov, jnp.broadcast_to(jnp.mean(self.noise), mean.shape))
 
-    def _marginals(self, mean: Array, whitened: Array, gap: Array) -> Belief:
-        unexplained = jnp.maximum(self.covariance.variance - jnp.sum(whitened**2, axis=1), 0)
+    def _marginals(self, mean: Array, cross: Array, gap: Array) -> Belief:
+        unexplained = jnp.maximum(self.covariance.variance - jnp.sum(self.factor.whiten(cross) ** 2, axis=1), 0)
         return self._belief(mean, unexplained + jnp.sum(gap**2, axis=1))
 
     def pointwise(self, points: Float[Array, "n D"]) -> Belief:
         return self._marginals(*self.parts(points, self.covariance(points, self.points)))
 
     def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> Belief:
-        mean, whitened, gap = self.parts_at(x, theta)
+        mean, cross, gap = self.parts_at(x, theta)
         if not joint:
-            return self._marginals(mean, whitened, gap)
-        return self._belief(mean, self.covariance.given_theta(x, x, theta) - whitened @ whitened.T + gap @ gap.T)
+            return self._marginals(mean, cross, gap)
+        if self.shortcut is not None and len(x) <= _FEW:
+            explained = self.shortcut.forms(cross)
+        else:
+            explained = (whitened := self.factor.whiten(cross)) @ whitened.T
+        return self._belief(mean, self.covariance.given_theta(x, x, theta) - explained + gap @ gap.T)
 
     def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
         (_, left, left_gap), (_, right, right_gap) = self.parts_at(a, theta), self.parts_at(b, theta)
-        return self.covariance.given_theta(a, b, theta) - left @ right.T + left_gap @ right_gap.T
+        explained = self.factor.whiten(left) @ self.factor.whiten(right).T
+        return self.covariance.given_theta(a, b, theta) - explained + left_gap @ right_gap.T
 
     def precision_root(self) -> Float[jax.Array, "m m"]:
         """R, with R R' the precision of the runs once the trend is integrated out."""
         inverse = self.factor.whiten(jnp.eye(len(self.points)))
-        return inverse - inverse @ self.trend_span @ self.trend_span.T
+        return inverse - self.trend_weights @ self.trend_span.T
 
     def log_likelihood(self, design: Design) -> float:
         residual = design.means - self.trend.offset - self.trend.basis(design.points) @ self.coefficients
@@ -106,8 +110,8 @@ class Kriging(Surface):
 
 
 @host_jit
-def _shortcut(kriging: Kriging) -> Float[jax.Array, "m m"]:
-    return kriging.factor.whiten(jnp.eye(len(kriging.points)))
+def _inverted(kriging: Kriging, design: Design) -> Inverted:
+    return Inverted(add_diagonal(kriging.covariance(design.points, design.points), kriging.noise / design.counts))
 
 
 @host_jit

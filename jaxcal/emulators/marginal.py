@@ -67,9 +67,11 @@ class Marginal(eqx.Module):
         sites = integrated_log_density(determinant, forms[own, own], self.design.size)
         return sites + self.trend.log_volume + scatter_log_density(self.design, noise)
 
+    def under(self, covariance: Covariance, noise: Array) -> Float[jax.Array, ""]:
+        return self.log_density(*self.forms(covariance, noise), noise)
+
     def score(self, params: Params) -> Float[jax.Array, ""]:
-        covariance, nugget = self.settings(params)
-        return self.log_density(*self.forms(covariance, nugget), nugget)
+        return self.under(*self.settings(params))
 
     def profile(self, params: Params) -> Float[jax.Array, ""]:
         """The plain log-likelihood, with the trend at its best rather than integrated out."""

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.special import digamma, polygamma
 
 from jaxcal.emulators.design import Design
-from jaxcal.emulators.gp import GP, GPSettings, checked_peak, conditioned, factored, prefixed, require_exact_size
+from jaxcal.emulators.gp import GP, GPSettings, checked_peak, factored, prefixed, require_exact_size, unprefixed
 from jaxcal.emulators.kriging import Kriging
 from jaxcal.emulators.marginal import PREFIX, Marginal
 from jaxcal.emulators.surface import Belief, Fitted, Surface
@@ -81,7 +81,7 @@ class Joint(eqx.Module):
             "log_noise_stretch": log_normal(1.0, 0.7),
             "latents": self.latent_prior,
         }
-        return self.marginal.free | {PREFIX + name: prior for name, prior in own.items()}
+        return self.marginal.free | prefixed(own)
 
     @property
     def item_bytes(self) -> float:
@@ -109,8 +109,8 @@ class Joint(eqx.Module):
 
     def score(self, params: Params) -> Float[jax.Array, ""]:
         covariance, _, _, noise, penalty = self.parts(params)
-        likelihood = self.marginal.log_density(*self.marginal.forms(covariance, noise), noise)
-        return likelihood + penalty - jnp.sum(self.latent_prior.log_prob(params[f"{PREFIX}latents"]))
+        cancelled = jnp.sum(self.latent_prior.log_prob(params[f"{PREFIX}latents"]))
+        return self.marginal.under(covariance, noise) + penalty - cancelled
 
 
 @host_jit
@@ -176,13 +176,12 @@ class HetGP(NoisySettings):
         )
         if gain < _LEAST_GAIN:
             return constant if design.size <= _START_SITES else self.maximise(design, rng)
-        return constant | {name.removeprefix(PREFIX): np.asarray(value, float) for name, value in params.items()}
+        return constant | unprefixed(params)
 
     def surface(self, design: Design, fitted: Fitted) -> Surface:
-        marginal = self.marginal(design)
         if "latents" not in fitted:
-            return factored(conditioned(marginal, prefixed(fitted)))
-        noisy = _joint_surface(Joint(marginal), Trend("zero", design.points), prefixed(fitted))
+            return self.stationary(design, fitted)
+        noisy = _joint_surface(Joint(self.marginal(design)), Trend("zero", design.points), prefixed(fitted))
         return Noisy(factored(noisy.mean), factored(noisy.log_noise))
 
     def remark(self, fitted: Fitted) -> str | None:

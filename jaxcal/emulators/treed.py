@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from jaxcal.emulators.bundle import Bundle, side_by_side
 from jaxcal.emulators.design import Design
-from jaxcal.emulators.gp import GPSettings, conditioned, factored, prefixed
+from jaxcal.emulators.gp import GPSettings, factored, prefixed, unprefixed
 from jaxcal.emulators.kriging import Kriging
 from jaxcal.emulators.marginal import PREFIX, Marginal
 from jaxcal.emulators.surface import Belief, Fitted, Surface, with_theta
@@ -66,7 +66,7 @@ class Leaves(eqx.Module):
     @property
     def free(self) -> dict[str, Prior]:
         own = {"leaf_sd": log_normal(0.1 * self.spread, 2.5), "jump_sd": log_normal(0.5 * self.spread, 1.5)}
-        return self.marginal.free | {PREFIX + name: prior for name, prior in own.items()}
+        return self.marginal.free | prefixed(own)
 
     @property
     def item_bytes(self) -> float:
@@ -82,8 +82,7 @@ class Leaves(eqx.Module):
         return Kriging(covariance, nugget, self.marginal.trend, self.marginal.design)
 
     def score(self, params: Params) -> Float[jax.Array, ""]:
-        covariance, nugget = self.settings(params)
-        return self.marginal.log_density(*self.marginal.forms(covariance, nugget), nugget)
+        return self.marginal.under(*self.settings(params))
 
 
 _score = host_jit(lambda leaves, params: leaves.score(params))
@@ -260,12 +259,12 @@ class TreedGP(GPSettings):
         params = space.params(position)
         chain = partitions.sample(tree, lambda t: float(_score(search.under(t).model, params)), self.moves, rng)
         kept = [chain[i] for i in np.linspace(self.moves // 5, self.moves - 1, self.trees).astype(int)]
-        fitted = stationary | {name.removeprefix(PREFIX): np.asarray(value, float) for name, value in params.items()}
-        return fitted | {"trees": np.stack([as_array(t, max(1, *map(len, kept))) for t in kept])}
+        trees = np.stack([as_array(t, max(1, *map(len, kept))) for t in kept])
+        return stationary | unprefixed(params) | {"trees": trees}
 
     def surface(self, design: Design, fitted: Fitted) -> Surface:
         if "trees" not in fitted:
-            return factored(conditioned(self.marginal(design), prefixed(fitted)))
+            return self.stationary(design, fitted)
         trees, params = fitted["trees"], prefixed({name: value for name, value in fitted.items() if name != "trees"})
         members = [factored(_krige(self._leaves(design, splits), params)) for splits in trees]
         return Forest(Bundle(members), bool(np.any((trees[:, :, 0] >= 0) & (trees[:, :, 1] >= design.split))))

@@ -34,7 +34,7 @@ def choose_method(problem: Problem) -> Method:
     # For a few field points, reading a large emulator's factors is the whole cost, and vmapped chains share it.
     factors = jax.tree.leaves(getattr(problem.simulator, "surface", None))
     if problem.marginal is None and problem.field.sites <= 4 and sum(leaf.nbytes for leaf in factors) > 2**23:
-        return ChEES(chains=8, warmup=150)
+        return ChEES(chains=16, warmup=120)
     return NUTS()
 
 

@@ -13,6 +13,8 @@ from jaxcal.linalg.lapack import solve_lower
 from jaxcal.parameters.unconstrained import Unconstrained
 
 _MOST_STEPS = 256
+_LENGTH = 2.5  # the longest trajectory, in sds: a Gaussian needs a mean of about pi / 2
+_CAREFUL_SHARE = 0.15  # of trajectories take short steps, which free a chain that is stuck in a narrow tail
 _ROOM = 24  # for BlackJAX's adaptation state, flattened
 
 
@@ -34,10 +36,15 @@ class CheesTransition(Hamiltonian):
         return super().begin(positions) | shared
 
     def retune(self, state: State, window: Trace, last: bool) -> State:
-        # In whitened coordinates a Gaussian needs a mean length of pi / 2, which is half the longest.
-        return super().retune(state, window, last) | {
-            "length": state["length"] if last else np.full_like(state["length"], 2.5)
-        }
+        state = super().retune(state, window, last)
+        if not last:
+            return state | {"length": np.full_like(state["length"], _LENGTH)}
+        # A short window cannot lengthen it enough for a direction that whitening has left wide.
+        positions, root = window["position"], state["root"][0]
+        draws = (positions - positions.mean(axis=(0, 1))).reshape(-1, len(root))
+        draws = np.linalg.solve(root, draws.T).T if root.ndim == 2 else draws / root
+        widest = np.linalg.norm(draws, 2) / (np.sqrt(len(draws)) + np.sqrt(len(root)))
+        return state | {"length": np.maximum(state["length"], _LENGTH * min(widest, 3))}
 
     def step(self, target: Unconstrained, keys: jax.Array, state: State, adapting: Any) -> tuple[State, State]:
         import optax
@@ -50,7 +57,9 @@ class CheesTransition(Hamiltonian):
 
         def one(key: jax.Array, own: State) -> Any:
             start, density, back = whitened(target, own)
-            new, info = hmc.build_kernel()(key, start, density, size, jnp.ones_like(start.position), steps)
+            key, coin = jax.random.split(key)
+            own_size = size * jnp.where(jax.random.uniform(coin) < _CAREFUL_SHARE, 0.4, 1)
+            new, info = hmc.build_kernel()(key, start, density, own_size, jnp.ones_like(start.position), steps)
             origin = (
                 solve_lower(own["root"], own["position"]) if own["root"].ndim == 2 else own["position"] / own["root"]
             )
