@@ -1,41 +1,37 @@
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from bench.tools import ROOT, timed
 
 
-def run():
+def first_and_second():
     with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"JAXCAL_CACHE": f"{folder}/cache"}
 
         def demo(out):
-            command = [
-                sys.executable,
-                "-m",
-                "jaxcal",
-                "run",
-                "examples/ball_drop/config.toml",
-                "--out",
-                f"{folder}/{out}",
-            ]
-            subprocess.run(
-                command, cwd=ROOT, env=os.environ | {"JAXCAL_CACHE": f"{folder}/cache"}, check=True, capture_output=True
-            )
-            return Path(folder, out, "summary.csv").read_text()
+            command = [sys.executable, "-m", "jaxcal", "run", "examples/ball_drop/config.toml", "--out", out]
+            subprocess.run(command, cwd=ROOT, env=environment, check=True, capture_output=True)
+            return Path(out, "summary.csv").read_text()
 
-        (first, before), (second, after) = timed(lambda: demo("first")), timed(lambda: demo("second"))
+        (first, before), (second, after) = timed(lambda: demo(f"{folder}/a")), timed(lambda: demo(f"{folder}/b"))
+    return first, second, before == after
+
+
+def run():
+    compileall.compile_dir(ROOT / "jaxcal", quiet=1)  # as pip does when it installs
+    first, second, same = np.transpose([first_and_second() for _ in range(5)])
     row = {
-        "workload": "`jaxcal run` of the demo, repeated",
-        "jaxcal": f"{second:.1f} s",
-        "baseline": f"its first run: {first:.1f} s",
+        "workload": "`jaxcal run` of the demo, repeated; median of 5",
+        "jaxcal": f"{np.median(second):.1f} s",
+        "baseline": f"its first run: {np.median(first):.1f} s",
+        "ratio": f"costs {np.median(second / first):.2f}",
+        "target": "at most 0.5",
+        "accuracy": "same summary" if same.all() else "the summaries differ",
     }
-    return [
-        row
-        | {
-            "ratio": f"costs {second / first:.2f}",
-            "target": "at most 0.5",
-            "accuracy": "same summary" if before == after else "differs",
-        }
-    ]
+    return [row]

@@ -10,7 +10,7 @@ from jaxcal._version import __version__ as __version__
 
 _HOMES = {
     "runtime.errors": "CalibrationWarning InputError",
-    "kernels.stationary": "Matern12 Matern32 Matern52 PowerExponential SquaredExponential",
+    "kernels.stationary": "Matern12 Matern32 Matern52 PowerExponential ProductMatern32 SquaredExponential",
     "data.field": "Field",
     "data.runs": "Runs",
     "parameters.priors": "CorrelationBeta",

@@ -5,7 +5,7 @@ import hypothesis
 import jax
 import pytest
 
-from jaxcal.runtime.compile import use_persistent_cache
+from jaxcal.runtime.cache import use_persistent_cache
 
 ROOT = Path(__file__).parent.parent
 

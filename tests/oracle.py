@@ -15,6 +15,8 @@ def correlation(name, a, b, lengthscale, split=None):
     difference = (a[:, None, :] - b[None, :, :]) / lengthscale
     if name == "PowerExponential":
         return np.exp(-np.sum(np.abs(difference) ** 1.5, axis=2) / 1.5)
+    if name == "ProductMatern32":
+        return np.prod(PROFILES["Matern32"](np.abs(difference)), axis=2)
     parts = [difference] if split is None else [difference[:, :, :split], difference[:, :, split:]]
     return np.prod([PROFILES[name](np.sqrt(np.sum(part**2, axis=2))) for part in parts], axis=0)
 

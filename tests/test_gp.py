@@ -65,8 +65,11 @@ def test_noise_is_found_by_the_nugget():
 
 
 def test_predict_can_be_differentiated():
-    slope = jax.jit(jax.grad(lambda b: cases.wave_emulator().predict({"s": [0.5]}, {"a": 0.5, "b": b}).mean[0]))(0.5)
+    emulator = cases.wave_emulator()
+    slope = jax.jit(jax.grad(lambda b: emulator.predict({"s": [0.5]}, {"a": 0.5, "b": b}).mean[0]))(0.5)
     assert_allclose(slope, 1.25, rtol=0.02)
+    with pytest.raises(jc.InputError, match="Fit first"):
+        jax.jit(lambda: jc.emulate(emulator.runs, key=0))()
 
 
 def test_a_batch_of_lengthscale_priors_is_split_by_column():
@@ -75,8 +78,16 @@ def test_a_batch_of_lengthscale_priors_is_split_by_column():
     assert_allclose([fitted[f"lengthscale_{name}"] for name in "sab"], [0.5, 2.0, 3.0], rtol=1e-3)
 
 
-def test_the_inverse_shortcut_agrees_with_substitution():
-    emulator = jc.emulate(cases.wave_runs(520), jc.GP(jc.Matern52(0.5), 1.0, 0.02, "linear"), key=0)
+def test_noise_in_many_inputs_is_not_taken_for_short_lengthscales():
+    rng = np.random.default_rng(0)
+    x = rng.random((420, 11))
+    emulator = jc.emulate(jc.Runs(x, y=np.sin(2 * x @ rng.normal(size=11)) + rng.normal(0, 0.7, 420)), key=0)
+    assert 0.5 < emulator.hyperparameters["nugget_sd"] < 1
+
+
+@pytest.mark.parametrize(("lengthscale", "nugget"), [(0.5, 0.02), (3.0, 1.1e-3)])
+def test_the_inverse_shortcut_agrees_with_substitution(lengthscale, nugget):
+    emulator = jc.emulate(cases.wave_runs(520), jc.GP(jc.Matern52(lengthscale), 1.0, nugget, "linear"), key=0)
     assert emulator.surface.shortcut is not None
     plain = eqx.tree_at(lambda e: e.surface.shortcut, emulator, None)
     both = jax.jit(jax.value_and_grad(lambda theta, problem: problem.log_likelihood(theta)))

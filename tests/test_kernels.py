@@ -13,7 +13,7 @@ from tests import oracle
 RNG = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("name", [*oracle.PROFILES, "PowerExponential"])
+@pytest.mark.parametrize("name", [*oracle.PROFILES, "ProductMatern32", "PowerExponential"])
 @pytest.mark.parametrize("columns", [1, 4])
 def test_kernels_match_their_formulas(name, columns):
     a, lengthscale = 1e3 + RNG.random((7, columns)), 0.5 + RNG.random(columns)
@@ -26,6 +26,7 @@ def test_kernels_match_their_formulas(name, columns):
     [
         (jc.SquaredExponential(2.0), 1),
         (jc.Matern32(2.0), 3),
+        (jc.ProductMatern32(2.0), 3),
         (jc.Matern52(2.0), 5 / 3),
         (jc.PowerExponential(2.0, 2.0), 1),
     ],
@@ -47,6 +48,26 @@ def test_rough_kernels_have_lengthscale_derivatives_at_repeated_points(kind):
     total = jax.jit(lambda length: kind(length)(x).sum())
     assert_allclose(jax.grad(total)(1.0), (total(1.00001) - total(0.99999)) / 2e-5, rtol=1e-7)
     assert_allclose(jax.hessian(total)(1.0), (total(1.0001) - 2 * total(1.0) + total(0.9999)) / 1e-8, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rows", [1, 6])
+def test_the_product_kernel_has_the_derivatives_of_its_formula(rows):
+    rng = np.random.default_rng(1)
+    a, b, weights = rng.random((rows, 3)), rng.random((5, 3)), rng.normal(size=(rows, 5))
+
+    def plain(a, b):
+        distance = 3**0.5 * jnp.abs(a[:, None] - b[None])
+        return jnp.prod((1 + distance) * jnp.exp(-distance), axis=2)
+
+    def derivatives(kernel):
+        def total(both):
+            return jnp.sum(weights * kernel(both[:rows], both[rows:]))
+
+        return jax.jit(lambda both: (jax.grad(total)(both), jax.hessian(total)(both)))(np.vstack([a, b]))
+
+    for fast, slow in zip(derivatives(jc.ProductMatern32(1.0)), derivatives(plain)):
+        assert_allclose(fast, slow, atol=1e-12)
+    assert jc.ProductMatern32(1e-30)(np.zeros((1, 12)), np.ones((1, 12))) == 0
 
 
 def positive_definite(size):

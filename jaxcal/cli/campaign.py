@@ -10,7 +10,7 @@ from jaxcal.cli.config import Config
 from jaxcal.data.columns import element_names
 from jaxcal.data.selection import named
 from jaxcal.data.tables import read_table
-from jaxcal.parameters.priors import is_prior
+from jaxcal.parameters.priors import shape_of
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.files import refuse_existing, write_table
 from jaxcal.simulators.campaign import simulate
@@ -33,7 +33,7 @@ def _plan(config: Config) -> Plan:
 
 
 def _read_plan(config: Config, path: Path) -> Plan:
-    shapes = {name: prior.shape() if is_prior(prior) else prior.shape for name, prior in config.priors().items()}
+    shapes = {name: shape_of(prior) for name, prior in config.priors().items()}
     x = list(
         named("x", config.settings.get("field", {}).get("x") or list(config.settings.get("design", {}).get("x", [])))
     )

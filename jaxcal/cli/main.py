@@ -1,6 +1,8 @@
 """The `jaxcal` command. JAX is imported only inside a subcommand, so that `--help` answers at once."""
 
+import atexit
 import contextlib
+import gc
 import logging
 import sys
 import warnings
@@ -38,19 +40,19 @@ def _top(
 @contextlib.contextmanager
 def _reporting(compute: bool = True, cache: bool = True) -> Iterator[None]:
     """Set JAX up, and turn bad input into one message and exit status 2."""
+    kept: Any = contextlib.nullcontext()
     if compute:
         import jax
 
-        from jaxcal.runtime.compile import use_persistent_cache
+        from jaxcal.runtime.cache import caching
 
         jax.config.update("jax_enable_x64", True)
-        if cache:
-            use_persistent_cache()
+        kept = caching() if cache else kept
     shown: set[str] = set()
     log, handler = logging.getLogger("jaxcal"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    with warnings.catch_warnings():
+    with kept, warnings.catch_warnings():
         others = warnings.showwarning
 
         def show(message: Any, category: Any, *rest: Any, **more: Any) -> None:
@@ -172,4 +174,7 @@ def bench(
 
 
 def main() -> None:
+    # The libraries make millions of lasting objects, and sweeping them, also at exit, is a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="jaxcal")

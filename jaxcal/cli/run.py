@@ -6,17 +6,24 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcal.cli.config import Config
 from jaxcal.cli.tasks import perform
+from jaxcal.data.inputs import Inputs
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.calibrate import choose_method
 from jaxcal.inference.checkpoint import ForeignCheckpoint
+from jaxcal.model.problem import Problem
+from jaxcal.parameters.priors import example_values
 from jaxcal.results.implausibility import HistoryMatch
+from jaxcal.runtime.arrays import Params
+from jaxcal.runtime.cache import programs
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.files import PARTIAL, write_table
+from jaxcal.simulators.function import JaxFunction
 
 _RESULTS = ("summary.csv", "posterior.nc", "estimate.nc", "emulator.nc", "report.html")
 CHECKPOINT = "checkpoint.npz"
@@ -69,11 +76,23 @@ def _summary(result: Any, seed: int) -> Any:
     return result.summary() if hasattr(result, "summary") else result.to_dataframe()
 
 
+def _introduce(problem: Problem) -> None:
+    """Let the cache know the user's simulator by its values and derivatives, so that a repeat need not trace."""
+    simulator, kept = problem.simulator, programs()
+    if kept and isinstance(simulator, JaxFunction):
+
+        def probe(at: Inputs, theta: Params) -> Any:
+            output, pull_back = jax.vjp(lambda theta: simulator.draw(at, theta, jax.random.key(0)), theta)
+            return output, pull_back(output)
+
+        kept.introduce(simulator.function, probe, problem.field.inputs, example_values(problem.priors))
+
+
 def run_config(path: Path, out: Path, overwrite: bool, checkpoint: bool) -> None:
     config = Config(path)
     study = config.study()
     if study.field:
-        study.problem(fit=False)  # bad input is refused before the emulator's fit
+        _introduce(study.problem(fit=False))  # bad input is refused here, before the emulator's fit
     if any((out / name).exists() for name in _RESULTS) and not (overwrite or (out / _WRITING).exists()):
         raise InputError(f"{out} already holds a result. Choose another folder, or add --overwrite.")
     try:

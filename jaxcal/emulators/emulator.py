@@ -18,7 +18,7 @@ from jaxcal.emulators.design import Layout
 from jaxcal.emulators.prediction import Prediction, Validation
 from jaxcal.emulators.surface import Belief, Fitted, Surface
 from jaxcal.linalg.gaussian import Latent
-from jaxcal.parameters.priors import is_prior
+from jaxcal.parameters.priors import shape_of
 from jaxcal.runtime.arrays import Array, Params, backend, floats, spread, take, traced
 from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError, instance, listing
@@ -107,7 +107,7 @@ class Emulator(Simulator):
         runs = self.runs
         require_same_names("priors", list(priors), "the runs' theta", runs.theta_names)
         for name, shape in runs.theta_shapes.items():
-            given = priors[name].shape() if is_prior(priors[name]) else np.shape(priors[name])
+            given = shape_of(priors[name])
             if given != shape:
                 raise InputError(f'The prior of "{name}" has shape {given}, but each run gives it shape {shape}.')
         field.require_columns("Field x", "the runs' x", runs.x_names, isinstance(runs.x, dict))

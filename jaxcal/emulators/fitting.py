@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxcal.data.runs import Runs
@@ -41,7 +42,7 @@ def choose_model(runs: Runs, layout: Layout) -> Any:
 def emulate(runs: Runs, model: Model | None = None, *, key: Key, dtype: str = "float64") -> Emulator:
     """Fit an emulator to `runs`. Without a `model` one is picked: see `emulator.model`, or the `jaxcal` log."""
     instance("runs", runs, Runs, "a jc.Runs")
-    if traced(runs):
+    if traced(runs, jax.device_put(0.0)):  # under jit, even a constant is traced
         raise InputError("emulate cannot run under jit, vmap or grad. Fit first; the emulator then works inside them.")
     rng, dtype, layout = generator(key), require(dtype), Layout.of(runs)
     chosen: Any = choose_model(runs, layout) if model is None else model

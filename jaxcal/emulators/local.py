@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 
 from jaxcal.emulators.design import Design
 from jaxcal.emulators.gp import GPSettings, prefixed
@@ -90,8 +90,8 @@ class Local(Surface):
         return map_chunks(_solve, *self.left_out(design, sites), 8 * self.footprint)
 
 
-def _tree(points: Float[np.ndarray, "m D"]) -> KDTree:
-    return KDTree(points, leafsize=32, balanced_tree=False)
+def _tree(points: Float[np.ndarray, "m D"]) -> Any:
+    return scipy.spatial.KDTree(points, leafsize=32, balanced_tree=False)
 
 
 def _solve(solver: LocalSolver, item: Any) -> Belief:

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from jaxcal.inference.method import Job, Method, Sampled
@@ -274,6 +274,7 @@ class _Run:
             return None
         new, parents = (np.linalg.solve(root, points.T).T for points in (kept["position"], old))
         blocks = np.array_split(new, 1 + len(new) * len(old) // 2**22)
-        proposal = np.concatenate([logsumexp(-cdist(b, parents, "sqeuclidean") / 2, b=weight, axis=1) for b in blocks])
+        squares = (scipy.spatial.distance.cdist(block, parents, "sqeuclidean") for block in blocks)
+        proposal = np.concatenate([logsumexp(-block / 2, b=weight, axis=1) for block in squares])
         ratio = kept["prior"] - proposal
         return self._state(kept, np.exp(ratio - ratio.max()), tolerance, state["generation"])

@@ -242,6 +242,9 @@ class MarkovMethod(Method):
     def transition(self, target: Unconstrained) -> Transition:
         raise NotImplementedError
 
+    def has_enough(self, positions: Float[np.ndarray, "chain draw dim"]) -> bool:
+        return has_converged(positions)
+
     def sample(self, target: Unconstrained, job: Job) -> Sampled:
         chains = Chains(self.transition(target), target, self.chains, job)
         saved = job.checkpoint.load() if job.checkpoint else None
@@ -254,6 +257,6 @@ class MarkovMethod(Method):
             with progress_bar(label, self.warmup + draws, job.progress, chains.done.mean()) as advance:
                 chains.warm_up(self.warmup, advance)
                 trace = chains.keep(self.warmup, draws, advance)
-            if self.draws or has_converged(trace["position"]):
+            if self.draws or self.has_enough(trace["position"]):
                 break
         return Sampled(trace.pop("position"), trace)

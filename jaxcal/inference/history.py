@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from scipy.stats import chi2
+import scipy
 
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.fitting import emulate
@@ -66,7 +66,7 @@ def history_match(
     )
     if isinstance(rule, int) and rule > values:
         raise InputError(f"rule={rule} asks for more observations than the field's {values}.")
-    usual = float(np.sqrt(chi2.ppf(0.995, values))) if rule == "multivariate" else 3.0
+    usual = float(np.sqrt(scipy.stats.chi2.ppf(0.995, values))) if rule == "multivariate" else 3.0
     emulated, own = isinstance(problem.simulator, Emulator), problem.simulator
     if simulator is None and emulated and waves > 1:
         raise InputError("Further waves need new runs. Pass simulator=, such as jc.BlackBox(f), or leave waves at 1.")

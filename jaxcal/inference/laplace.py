@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from scipy import stats
+import scipy
 from scipy.special import logsumexp
 
 from jaxcal.inference.method import Job, Method, Sampled
@@ -79,7 +79,7 @@ class _Weighted:
     """Draws from a Student t, with their importance weights."""
 
     def __init__(self, target: Unconstrained, centre: Any, root: Any, size: int, rng: Any, degrees: float) -> None:
-        standard = stats.multivariate_t(np.zeros(len(centre)), df=degrees)
+        standard = scipy.stats.multivariate_t(np.zeros(len(centre)), df=degrees)
         draws = standard.rvs(size, random_state=rng).reshape(size, -1)
         self.centre, self.root, self.positions = centre, root, centre + draws @ root.T
         self.density = log_densities(target, self.positions).astype(float)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy
 
 from jaxcal.inference.method import require_problem
 from jaxcal.inference.starts import best_starts

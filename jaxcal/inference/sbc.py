@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Int
-from scipy import stats
 
 from jaxcal.inference.batch import check_batchable, sample_each, with_data
 from jaxcal.inference.method import require_problem
@@ -41,7 +41,7 @@ class Ranks:
 
         counts = {name: np.bincount(r * _BINS // (_KEPT + 1), minlength=_BINS) for name, r in self.ranks.items()}
         columns = {
-            "p_value": {name: stats.chisquare(c).pvalue for name, c in counts.items()},
+            "p_value": {name: scipy.stats.chisquare(c).pvalue for name, c in counts.items()},
             "coverage_90": self.coverage,
         }
         return pd.DataFrame(columns).rename_axis("parameter")

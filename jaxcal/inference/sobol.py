@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import stats
 
 from jaxcal.data.columns import read_columns, rows_of
 from jaxcal.data.inputs import Inputs, new_inputs
@@ -78,7 +78,7 @@ def sobol(
     repeats = []
     with precision(require(dtype)):
         for _ in range(_REPEATS):
-            parts = np.split(stats.qmc.Sobol(edges[-1], rng=rng).random_base2(power), edges[:-1], axis=1)
+            parts = np.split(scipy.stats.qmc.Sobol(edges[-1], rng=rng).random_base2(power), edges[:-1], axis=1)
             a, b = (
                 {n: prior_quantiles(p, u, rng) for (n, p), u in zip(free.items(), half)}
                 for half in (parts, parts[len(free) :])
@@ -101,7 +101,7 @@ def sobol(
     indices = totals[:, :, :2] / np.where(totals[:, :, 2:] > 0, totals[:, :, 2:], np.nan)
     mean, reach = (
         indices.mean(axis=0),
-        stats.t(_REPEATS - 1).ppf(0.975) * indices.std(axis=0, ddof=1) / np.sqrt(_REPEATS),
+        scipy.stats.t(_REPEATS - 1).ppf(0.975) * indices.std(axis=0, ddof=1) / np.sqrt(_REPEATS),
     )
     ends = (("", mean), ("_low", mean - reach), ("_high", mean + reach))
     table = {

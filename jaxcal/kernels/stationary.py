@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.kernels import profiles
+from jaxcal.kernels.product import product_matern32
 from jaxcal.runtime.arrays import Array, floats, traced
 from jaxcal.runtime.errors import InputError
 
@@ -99,6 +100,16 @@ class Matern52(Kernel):
     """(1 + a + a^2 / 3) exp(-a), with a = sqrt(5) r."""
 
     profile = staticmethod(profiles.matern52)
+
+
+class ProductMatern32(Kernel):
+    """The product over the inputs of `Matern32` in each. It suits outputs that are rough along a few of many inputs."""
+
+    factorises: ClassVar[bool] = True
+
+    @classmethod
+    def correlate(cls, a: Float[Array, "n q"], b: Float[Array, "m q"], power: Any = None) -> Float[jax.Array, "n m"]:
+        return product_matern32(jnp.asarray(a).T, jnp.asarray(b).T)
 
 
 class PowerExponential(Kernel):

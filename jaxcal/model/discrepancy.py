@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.stats import qmc
 
 from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
@@ -19,7 +19,7 @@ from jaxcal.model.output_basis import OutputBasis, basis_setting
 from jaxcal.model.scales import by_output_setting, in_output_order, output_scale, outputs_are_separate
 from jaxcal.model.varying import Varying
 from jaxcal.parameters.hyper import Named, at_most_one, exponential, named_spread
-from jaxcal.parameters.priors import Prior, is_prior
+from jaxcal.parameters.priors import Prior, shape_of
 from jaxcal.parameters.process import Process
 from jaxcal.parameters.trend import Mean, Trend, mean_setting
 from jaxcal.runtime.arrays import Array, Params
@@ -80,7 +80,7 @@ class Discrepancy(eqx.Module):
 
 def _filling(x: Float[Array, "u q"]) -> Float[Array, "nodes q"]:
     """Evenly spread points in the box that x spans."""
-    unit = qmc.Sobol(x.shape[1], scramble=False).random_base2(6 if x.shape[1] == 1 else 7)
+    unit = scipy.stats.qmc.Sobol(x.shape[1], scramble=False).random_base2(6 if x.shape[1] == 1 else 7)
     low, high = x.min(axis=0, keepdims=True), x.max(axis=0, keepdims=True)
     return low + (unit + 0.5 / len(unit)) * (high - low)
 
@@ -121,7 +121,7 @@ class BoundDiscrepancy(eqx.Module):
             named_spread(PREFIX, sd, variance, exponential(0.5 * output_scale(field, simulator, separate)))
         )
         (setting,) = self.size.settings
-        if (shape := setting.shape() if is_prior(setting) else setting.shape) not in ((), (self.terms,)):
+        if (shape := shape_of(setting)) not in ((), (self.terms,)):
             raise InputError(
                 f"The discrepancy's sd has shape {shape}; give one value, or one for each of {self.terms}."
             )

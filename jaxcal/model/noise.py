@@ -14,7 +14,7 @@ from jaxcal.data.outputs import is_curve_list, pad
 from jaxcal.model.scales import by_output_setting, in_output_order, output_scale, outputs_are_separate
 from jaxcal.model.varying import Varying
 from jaxcal.parameters.hyper import Named, at_most_one, exponential, named_spread
-from jaxcal.parameters.priors import Prior, is_prior
+from jaxcal.parameters.priors import Prior, is_prior, shape_of
 from jaxcal.runtime.arrays import Array, Params, floats, traced
 from jaxcal.runtime.errors import InputError, one_of
 from jaxcal.simulators.base import Simulator
@@ -94,7 +94,7 @@ class BoundNoise(eqx.Module):
             per = "output" if outputs_are_separate(field, simulator) else "all"
         default = exponential(output_scale(field, simulator, per == "output" and field.support is None))
         ((name, setting),) = named_spread("noise_", sd, variance, default).items()
-        given = setting.shape() if is_prior(setting) else setting.shape
+        given = shape_of(setting)
         self.shape = _variance_shape(given, per, n, d)
         if not given and self.shape != (1, 1):
             size = (max(self.shape),)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.data.field import Field
-from jaxcal.parameters.priors import is_prior, unvalidated
+from jaxcal.parameters.priors import example_values, is_prior, unvalidated
 from jaxcal.runtime.arrays import Array, Opaque, Params, traced
 from jaxcal.runtime.compile import program_digest
 from jaxcal.runtime.errors import InputError, listing
@@ -22,7 +22,7 @@ class Observation(eqx.Module):
 
     def __init__(self, function: Any, field: Field, priors: dict[str, Any]) -> None:
         self.function, self.scalar, self.digest = Opaque(function), field.y.ndim == 1, ""
-        theta = {name: np.ones(p.shape() if is_prior(p) else np.shape(p)) for name, p in priors.items()}
+        theta = example_values(priors)
         try:
             self.digest = program_digest(
                 jax.make_jaxpr(lambda mean, params: self._check(mean, params, field))(field.table, theta)

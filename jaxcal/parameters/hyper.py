@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxcal.data.columns import require_finite
-from jaxcal.parameters.priors import Prior, checked, is_prior
+from jaxcal.parameters.priors import Prior, checked, is_prior, shape_of
 from jaxcal.runtime.arrays import Params, backend, floats, traced
 from jaxcal.runtime.errors import InputError, instance
 
@@ -47,7 +47,7 @@ def spread_setting(what: str, value: Any, *, zero: bool = False, scalar: bool = 
     if value is None:
         return None
     value = checked(what, value, positive=True) if is_prior(value) else floats(what, value)
-    shape = value.shape() if is_prior(value) else value.shape
+    shape = shape_of(value)
     if scalar and shape:
         raise InputError(f"{what} must be one number or a prior on one; got shape {shape}.")
     if (

@@ -54,6 +54,16 @@ def is_prior(value: Any) -> bool:
     return isinstance(value, dist.Distribution)
 
 
+def shape_of(setting: Any) -> tuple[int, ...]:
+    """Of a prior's draws, or of a fixed value."""
+    return setting.shape() if is_prior(setting) else np.shape(setting)
+
+
+def example_values(priors: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Of the right shapes, to trace the user's functions with."""
+    return {name: np.ones(shape_of(setting)) for name, setting in priors.items()}
+
+
 def _is_plain_transform(prior: Prior) -> bool:
     """Such a prior often declares a wider support than it has, so it is handled through its base."""
     return type(prior) is dist.TransformedDistribution

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcal.kernels.stationary import Kernel, PowerExponential
 from jaxcal.parameters.hyper import Named, log_normal
-from jaxcal.parameters.priors import CorrelationBeta, bounds, checked, is_prior
+from jaxcal.parameters.priors import CorrelationBeta, bounds, checked, is_prior, shape_of
 from jaxcal.runtime.arrays import Array, Params, backend, traced
 from jaxcal.runtime.errors import InputError, listing, suggestion
 
@@ -110,7 +110,7 @@ def _per_column(given: Any, columns: Sequence[str]) -> list[Any]:
                 f"The inputs are: {listing(columns)}."
             )
         return [given.get(column) for column in columns]
-    shape = (len(given),) if isinstance(given, tuple) else given.shape() if is_prior(given) else np.shape(given)
+    shape = (len(given),) if isinstance(given, tuple) else shape_of(given)
     if not shape:
         return [given] * len(columns)
     if shape != (len(columns),):
@@ -147,7 +147,7 @@ def _lengthscale(name: str, given: Any, span: Any, dimension: int, log_sd: float
         given = CorrelationBeta(given.a, given.b, span)
     if is_prior(given):
         given = checked(name, given, positive=True)
-    if given.shape() if is_prior(given) else np.shape(given):
+    if shape_of(given):
         raise InputError(f"{name} must be one number or a prior on one.")
     return given
 

@@ -17,11 +17,11 @@ R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400
 
 
-@functools.cache
-def _ess() -> Any:
+@host_jit
+def _ess(draws: Float[np.ndarray, "chain draw"]) -> Any:
     from blackjax.diagnostics import effective_sample_size
 
-    return host_jit(effective_sample_size)
+    return effective_sample_size(draws)
 
 
 @functools.lru_cache(maxsize=4)
@@ -45,7 +45,7 @@ def chain_statistics(draws: Float[np.ndarray, "chain draw"]) -> tuple[float, flo
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
     low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
     bulk = _normal_scores(split)
-    sizes = [_ess()(series.astype(float)) for series in (bulk, split <= low, split <= high)]
+    sizes = [_ess(series.astype(float)) for series in (bulk, split <= low, split <= high)]
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(_normal_scores(np.abs(split - median))))
     return float(sizes[0]), min(float(sizes[1]), float(sizes[2])), float(r_hat)

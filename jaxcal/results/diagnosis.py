@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy.special import bdtr, chdtrc, ndtr, ndtri
 
 from jaxcal.data.columns import element_names
 from jaxcal.emulators.emulator import Emulator
@@ -101,11 +101,8 @@ def _examine(problem: Problem, item: Any) -> dict[str, Any]:
 
 
 def _uninformed(labels: np.ndarray, unit: np.ndarray, explained: set[str]) -> Iterator[Finding]:
-    flat = [
-        str(label)
-        for label, u in zip(labels, unit.T)
-        if stats.kstest(u, "uniform").statistic < 0.1 and label not in explained
-    ]
+    gaps = np.abs(np.sort(unit, axis=0) - (np.arange(len(unit))[:, None] + 0.5) / len(unit)).max(axis=0)
+    flat = [str(label) for label in labels[gaps + 0.5 / len(unit) < 0.1] if label not in explained]  # Kolmogorov's
     if flat:
         message = f"The data did not inform {listing(flat)}: the posterior is much the same as the prior."
         yield Finding(
@@ -120,7 +117,8 @@ def _confounded(labels: np.ndarray, draws: np.ndarray, wide: np.ndarray) -> Iter
     if wide.sum() < 2:
         return
     # Ranks follow a curved ridge; the values follow a flat one in three or more dimensions.
-    for values in (draws[:, wide], stats.rankdata(draws[:, wide], axis=0)):
+    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in draws.T])
+    for values in (draws[:, wide], ranks[:, wide]):
         sizes, directions = np.linalg.eigh(np.corrcoef(values.T))
         if sizes[0] < 0.05:
             names = tuple(map(str, labels[wide][np.abs(directions[:, 0]) > 0.25]))
@@ -197,7 +195,7 @@ def _of_emulator(emulator: Emulator, theta: Params, fit: Any) -> Iterator[Findin
             "More runs near the posterior, or more basis components, would sharpen the result.",
         )
     check, size = emulator.validate(), min(emulator.runs.rows, 10_000)
-    if check.coverage < 0.85 and stats.binom(size, 0.95).cdf(check.coverage * size) < 10 * _ALARM:
+    if check.coverage < 0.85 and bdtr(int(check.coverage * size), size, 0.95) < 10 * _ALARM:
         fault = f"its 95% intervals cover {check.coverage:.0%} of left-out runs"
     elif check.relative_rmse > 0.7 and not emulator.noisy:
         fault = f"its error on left-out runs is {check.relative_rmse:.0%} of their sd"
@@ -221,7 +219,7 @@ def _of_residuals(problem: Problem, fit: dict[str, Any]) -> Iterator[Finding]:
         else "Loosen the discrepancy's priors."
     )
     if (
-        np.mean(np.minimum(1, 2 * size * stats.norm.sf(np.abs(residuals).max(axis=(1, 2))))) < _ALARM
+        np.mean(np.minimum(1, 2 * size * ndtr(-np.abs(residuals).max(axis=(1, 2))))) < _ALARM
         and np.mean(np.abs(mean[seen]) > 3) < 0.15
     ):
         row = int(np.abs(mean).max(axis=1).argmax())
@@ -232,9 +230,7 @@ def _of_residuals(problem: Problem, fit: dict[str, Any]) -> Iterator[Finding]:
         yield Finding(
             "residuals", (), message, "Check that measurement; if it is sound, use heavier-tailed or varying noise."
         )
-    elif np.mean(stats.chi2(size).sf(np.sum(residuals**2, axis=(1, 2)))) < _ALARM / (
-        1 if problem.kind == "M1" else 100
-    ):
+    elif np.mean(chdtrc(size, np.sum(residuals**2, axis=(1, 2)))) < _ALARM / (1 if problem.kind == "M1" else 100):
         message = f"The residuals are {np.sqrt(np.mean(mean[seen] ** 2)):.1f} times as large as the model allows."
         yield Finding("residuals", (), message, f"Check the noise's size. {cure}")
     elif problem.kind == "M1" or field.table.shape[1] == 1:
@@ -249,7 +245,7 @@ def _of_residuals(problem: Problem, fit: dict[str, Any]) -> Iterator[Finding]:
             ).T
         for name, ordered in series.items():
             # Neighbours agree if there is a pattern; without one this statistic is about standard normal.
-            if np.sum(ordered[1:] * ordered[:-1]) * np.sqrt(size) > stats.norm.isf(3 * _ALARM / len(series)) * np.sum(
+            if np.sum(ordered[1:] * ordered[:-1]) * np.sqrt(size) > -ndtri(3 * _ALARM / len(series)) * np.sum(
                 ordered**2
             ):
                 yield Finding(

@@ -18,6 +18,7 @@ from jaxcal.results.coefficients import draw_coefficients
 from jaxcal.results.convergence import chain_statistics, convergence_problems
 from jaxcal.results.diagnosis import Finding, findings
 from jaxcal.results.loo import LeftOut, leave_one_out
+from jaxcal.results.netcdf import arviz_groups, to_datatree
 from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.errors import count, warn
 from jaxcal.runtime.hooks import later
@@ -156,7 +157,7 @@ class Posterior(eqx.Module):
 
     def to_datatree(self) -> Any:
         """An `xarray.DataTree` in ArviZ's layout."""
-        return later("results.storage").to_datatree(self)
+        return to_datatree(arviz_groups(self))
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """As netCDF, for ArviZ and `jc.load`."""

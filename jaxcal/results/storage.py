@@ -5,7 +5,6 @@ import hashlib
 import importlib.metadata
 import io
 import json
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from jaxcal._version import __version__
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.results.codec import Absent, Decoder, Encoder, Unavailable, advice
 from jaxcal.results.estimate import Estimate
+from jaxcal.results.netcdf import Group, arviz_groups, to_netcdf, variable_names
 from jaxcal.results.posterior import Population, Posterior, Record
 from jaxcal.runtime.errors import CalibrationWarning, InputError, listing
 from jaxcal.runtime.files import write_atomically
@@ -29,44 +29,6 @@ def versions() -> dict[str, str]:
     return {"jaxcal": __version__} | {name: importlib.metadata.version(name) for name in _LIBRARIES}
 
 
-def _variable_names(names: Any) -> list[str]:
-    """netCDF forbids slashes, and ArviZ has its own use for "chain" and "draw"."""
-    safe: list[str] = []
-    for name in names:
-        new = re.sub(r"[/\0]|^\.?$", "_", name)
-        while new in ("chain", "draw", *safe) or (new != name and new in names):
-            new += "_"
-        safe.append(new)
-    return safe
-
-
-def _dataset(arrays: dict[str, np.ndarray], leading: tuple[str, ...]) -> Any:
-    import xarray as xr
-
-    variables = {}
-    for name, values in zip(_variable_names(arrays), arrays.values()):
-        variables[name] = (*leading, *(f"{name}_dim_{i}" for i in range(values.ndim - len(leading)))), values
-    dataset = xr.Dataset(variables)
-    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
-
-
-def to_datatree(posterior: Posterior) -> Any:
-    import xarray as xr
-
-    groups = {"posterior": _dataset(posterior.draws, ("chain", "draw"))}
-    if posterior.stats:
-        groups["sample_stats"] = _dataset(posterior.stats, ("chain", "draw"))
-    if not isinstance(posterior.problem, Absent):
-        field = posterior.problem.field
-        groups["observed_data"] = _dataset({"y": np.asarray(field.y)}, ("row",))
-        if field.x_names:
-            groups["constant_data"] = _dataset(
-                {f"x_{n}": c for n, c in zip(field.x_names, np.asarray(field.matrix()).T)}, ("row",)
-            )
-    groups["posterior"].attrs = {"inference_library": "jaxcal", "inference_library_version": __version__}
-    return xr.DataTree.from_dict(groups)
-
-
 def _digest(text: bytes, arrays: Any) -> str:
     digest = hashlib.sha256(text)
     for array in arrays:
@@ -74,53 +36,39 @@ def _digest(text: bytes, arrays: Any) -> str:
     return digest.hexdigest()
 
 
-def save(result: Any, path: Any, overwrite: bool) -> None:
-    import xarray as xr
+def _parts(result: Posterior | Estimate) -> dict[str, Any]:
+    if isinstance(result, Estimate):
+        return {name: getattr(result, name) for name in ("values", "arrays", "names", "converged", "message")}
+    own = {name: getattr(result, name) for name in ("names", "figures", "population")}
+    return own | {"stats": sorted(result.stats)}
 
-    encode, tree, draws = Encoder(), xr.DataTree(), []
+
+def save(result: Any, path: Any, overwrite: bool) -> None:
+    encode, groups, draws = Encoder(), {}, []
     if isinstance(result, Emulator):
-        kind, spec = "emulator", {"emulator": encode(result), "dtype": result.dtype}
+        kind, key = "emulator", result.fitted.get("key", ())
+        spec = {"emulator": encode(result), "dtype": result.dtype}
     else:
-        result.problem.field  # noqa: B018  (raises if it was loaded without its functions)
-        spec = {"problem": encode(result.problem), "dtype": result.problem.dtype, "record": encode(vars(result.record))}
-        if isinstance(result, Posterior):
-            kind, tree, draws = (
-                "posterior",
-                to_datatree(result),
-                [*result.values, *(v for _, v in sorted(result.stats.items()))],
-            )
-            parts = {
-                "names": result.names,
-                "stats": sorted(result.stats),
-                "figures": result.figures,
-                "population": result.population,
-            }
-        else:
-            kind, parts = (
-                "estimate",
-                {name: getattr(result, name) for name in ("values", "arrays", "names", "converged", "message")},
-            )
-        spec["parts"] = encode(parts)
+        kind, key = type(result).__name__.lower(), result.record.key
+        dtype = result.problem.dtype  # raises if it was loaded without its functions
+        spec = {"problem": encode(result.problem), "dtype": dtype, "record": encode(vars(result.record))}
+        spec["parts"] = encode(_parts(result))
+    if isinstance(result, Posterior):
+        groups, draws = arviz_groups(result), [*result.values, *(result.stats[name] for name in sorted(result.stats))]
     text = json.dumps(spec | {"needs": list(encode.needs)}).encode()
     arrays = {"spec": np.frombuffer(text, np.uint8)} | {f"a{i}": array for i, array in enumerate(encode.arrays)}
-    tree["jaxcal"] = xr.Dataset(
-        {name: ([f"{name}_{i}" for i in range(a.ndim)], a) for name, a in arrays.items() if a.size}
-    )
-    shapes = json.dumps(
-        {i: array.shape for i, array in enumerate(encode.arrays) if not array.size}
-    )  # netCDF has no empty array
-    key = [int(word) for word in (result.fitted.get("key", ()) if kind == "emulator" else result.record.key)]
-    tree.attrs = {
+    own = {name: (tuple(f"{name}_{i}" for i in range(a.ndim)), a) for name, a in arrays.items() if a.size}
+    empty = {i: array.shape for i, array in enumerate(encode.arrays) if not array.size}  # netCDF has no such array
+    attributes = {
         "jaxcal_format": FORMAT,
         "jaxcal_kind": kind,
         "jaxcal_arrays": len(encode.arrays),
-        "jaxcal_empty": shapes,
+        "jaxcal_empty": json.dumps(empty),
         "jaxcal_digest": _digest(text, [*encode.arrays, *draws]),
-        "seed": str(key[0] << 32 | key[1]) if key else "",
+        "seed": str(int(key[0]) << 32 | int(key[1])) if len(key) else "",
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
     } | {f"{name}_version": version for name, version in versions().items()}
-    # Built in memory, because HDF5 does not fail cleanly on a full disk.
-    write_atomically(path, tree.to_netcdf(engine="h5netcdf"), overwrite)
+    write_atomically(path, to_netcdf(groups | {"jaxcal": Group(own, {})}, attributes), overwrite)
 
 
 def _read(path: Path) -> tuple[str, dict[str, Any], list[np.ndarray], dict[str, Any]]:
@@ -142,7 +90,7 @@ def _read(path: Path) -> tuple[str, dict[str, Any], list[np.ndarray], dict[str, 
         spec = json.loads(text)
         parts, draws = Decoder(arrays, {})(spec.get("parts")), []
         if kind == "posterior":
-            parts["values"] = tuple(tree["posterior"][name].values for name in _variable_names(parts["names"]))
+            parts["values"] = tuple(tree["posterior"][name].values for name in variable_names(parts["names"]))
             parts["stats"] = {name: tree["sample_stats"][name].values for name in parts["stats"]}
             parts["population"] = parts["population"] and Population(*parts["population"])
             draws = [*parts["values"], *parts["stats"].values()]

@@ -18,7 +18,7 @@ UNBATCHED_BYTES = _CACHE_BYTES  # items this large are mapped one by one
 _CHUNK_BYTES = 2**26  # work per call: long enough to hide dispatch, short enough for Ctrl-C
 
 
-@functools.partial(host_jit, heavy=lambda function, width, heavy, *_: heavy, static_argnums=(0, 1, 2))
+@functools.partial(host_jit, heavy=lambda function, width, heavy, *_: heavy, static=3)
 def apply_chunk(function: Callable[..., Any], width: int, heavy: bool, shared: Any, items: Any) -> Any:
     size = len(jax.tree.leaves(items)[0])
     if width >= size:

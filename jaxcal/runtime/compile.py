@@ -2,16 +2,17 @@
 
 import contextlib
 import functools
-import os
 import re
+import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcal.runtime.arrays import fingerprint, traced
+from jaxcal.runtime.cache import programs
+from jaxcal.runtime.signature import leaf_order
 from jaxcal.runtime.threads import on_cpu
 
 
@@ -26,15 +27,36 @@ def _options() -> dict[str, Any] | None:
     return None
 
 
-def host_jit(function: Callable[..., Any], heavy: Callable[..., bool] | None = None, **options: Any) -> Any:
+def host_jit(function: Callable[..., Any], heavy: Callable[..., bool] | None = None, static: int = 0) -> Any:
     """`jax.jit` for a function that is only ever called from the host, never under another transformation.
 
-    It favours compiling quickly, unless `heavy` of its arguments says that running matters more.
+    It favours compiling quickly, unless `heavy` of its arguments says that running matters more. The first `static`
+    arguments are not traced. The function must read nothing but its arguments, as its program may be cached.
     """
-    compiled = functools.cache(
-        lambda hurry: jax.jit(function, compiler_options=_options() if hurry else None, **options)
-    )
-    return functools.wraps(function)(lambda *args: compiled(not (heavy and heavy(*args)))(*args))
+    caller = sys._getframe(1)
+    place = f"{caller.f_globals['__name__']}:{caller.f_lineno}:{function.__qualname__}"
+
+    @functools.lru_cache(maxsize=512)
+    def compiled(hurry: bool, fixed: tuple[Any, ...], structure: Any) -> tuple[Any, list[int]]:
+        order = list(leaf_order(structure))
+
+        def flat(*leaves: Any) -> Any:
+            return function(*fixed, *structure.unflatten([leaves[i] for i in np.argsort(order)]))
+
+        def cached(*leaves: Any) -> Any:
+            kept = programs()
+            return kept.call(flat, (place, fixed, structure), leaves) if kept else flat(*leaves)
+
+        cached.__name__ = function.__name__
+        return jax.jit(cached, compiler_options=_options() if hurry else None), order
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args[static:])
+        program, order = compiled(not (heavy and heavy(*args)), args[:static], structure)
+        return program(*[leaves[i] for i in order])
+
+    return call
 
 
 def program_digest(program: Any) -> str:
@@ -47,22 +69,3 @@ def program_digest(program: Any) -> str:
     return fingerprint(
         re.sub(r"0x[0-9a-f]+", "", str(program)), [np.abs(c) if np.iscomplexobj(c) else c for c in constants]
     )
-
-
-def use_persistent_cache() -> None:
-    """Keep compiled code between processes, in `JAXCAL_CACHE` (empty: nowhere) or the user's cache folder.
-
-    JAX runs what it finds there, so the folder is used only if nobody else can write to it.
-    """
-    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxcal"
-    folder = os.environ.get("JAXCAL_CACHE", str(default))
-    if not folder or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError):
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-        status = os.stat(folder)
-        if os.access(folder, os.W_OK) and (
-            os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
-        ):
-            jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -8,10 +8,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
+import scipy
 from jaxtyping import Float
-from scipy.spatial import KDTree
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from jaxcal.data.columns import Columns, element_names, read_columns, rows_of
 from jaxcal.data.inputs import Inputs, new_inputs
@@ -59,9 +58,9 @@ class Plan(eqx.Module):
 
 def maximin(size: int, dimension: int, rng: np.random.Generator) -> Float[np.ndarray, "size dimension"]:
     """A Latin hypercube. Its most crowded points swap a coordinate with others while that leaves both more room."""
-    points = qmc.LatinHypercube(dimension, rng=rng).random(size)
+    points = scipy.stats.qmc.LatinHypercube(dimension, rng=rng).random(size)
     for _ in range(_SWAP_ROUNDS if dimension > 1 and 2 < size <= 5000 else 0):
-        room = KDTree(points).query(points, 2)[0][:, 1]
+        room = scipy.spatial.KDTree(points).query(points, 2)[0][:, 1]
         for crowded in np.repeat(np.argsort(room)[: min(size, 20)], 5):
             pair, column = [crowded, (crowded + rng.integers(1, size)) % size], rng.integers(dimension)
             before = _room(points, pair)
@@ -122,7 +121,11 @@ def design(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # any size is fine for an emulator
         dimension = sum(widths.values())
-        unit = maximin(size, dimension, rng) if method == "maximin" else qmc.Sobol(dimension, rng=rng).random(size)
+        unit = (
+            maximin(size, dimension, rng)
+            if method == "maximin"
+            else scipy.stats.qmc.Sobol(dimension, rng=rng).random(size)
+        )
     parts = dict(zip(widths, np.split(unit, np.cumsum(list(widths.values()))[:-1], axis=1)))
     values = {
         name: prior_quantiles(p, parts[name], rng) if is_prior(p) else np.broadcast_to(p, (size, *p.shape))

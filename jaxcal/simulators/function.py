@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.data.outputs import is_curve_list, pad
-from jaxcal.parameters.priors import is_prior
+from jaxcal.parameters.priors import example_values
 from jaxcal.runtime.arrays import Opaque, Params, backend
 from jaxcal.runtime.chunks import UNBATCHED_BYTES, map_chunks
 from jaxcal.runtime.compile import program_digest
@@ -141,8 +141,7 @@ class JaxFunction(Simulator):
         return Moments(self.draw(at, theta, None))
 
     def bind(self, field: Field, priors: dict[str, Any]) -> "JaxFunction":
-        theta = {name: np.ones(p.shape() if is_prior(p) else np.shape(p)) for name, p in priors.items()}
-        return JaxFunction(self.function, field).inspected(field.inputs, theta, field)
+        return JaxFunction(self.function, field).inspected(field.inputs, example_values(priors), field)
 
     def inspected(self, at: Inputs, theta: Params, field: Field | None = None) -> "JaxFunction":
         """Once it has been traced at these inputs, which compiles nothing. With a `field`, its output is checked."""
