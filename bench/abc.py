@@ -59,6 +59,6 @@ def run():
     row |= {
         "baseline": f"pyABC: {theirs:.0f} s",
         "ratio": f"{theirs / seconds:.1f}",
-        "accuracy": f"{fit}; baseline {their_fit}",
+        "accuracy": f"{fit}; baseline {their_fit}; exact mean {Y.mean():.2f}",
     }
     return [row | {"peak": mine["peak"], "tenfold": f"particles: {more / seconds:.1f} x"}]

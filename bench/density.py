@@ -28,6 +28,29 @@ def measure(size):
     return ours, lapack, abs(float(value) / exact - 1)
 
 
+def coupled(times):
+    """One gradient of the `scattered` case."""
+    import jax
+
+    from bench import plain, scattered
+    from jaxcal.parameters.unconstrained import density_and_gradient
+    from jaxcal.runtime.threads import single_blas_thread
+
+    target = jax.device_put(plain.jaxcal_problem(*scattered.data(times)).unconstrained())
+    with single_blas_thread():
+        return best(lambda: float(density_and_gradient(np.zeros(target.dimension), target)[0]), 5)[0]
+
+
+def coupled_row():
+    small, large = isolated(coupled, 1), isolated(coupled, 10)
+    return {
+        "workload": "One gradient under full coupling, 40 points and 300 scattered runs",
+        "jaxcal": f"{1e3 * small['result']:.1f} ms",
+        "peak": small["peak"],
+        "tenfold": f"{large['result'] / small['result']:.0f} x, {large['peak']}",
+    }
+
+
 def run():
     large, small = isolated(measure, 1000), isolated(measure, 100)
     ours, lapack, error = large["result"]
@@ -43,5 +66,6 @@ def run():
             "accuracy": f"relative error {error:.0e}",
             "peak": large["peak"],
             "tenfold": f"100 to 1,000 points: {ours / small['result'][0]:.0f} x",
-        }
+        },
+        coupled_row(),
     ]

@@ -1,3 +1,5 @@
+import tempfile
+
 import numpy as np
 
 from bench.tools import isolated, timed
@@ -18,19 +20,30 @@ def scores(predict):
     return f"RMSE {np.sqrt(squares.mean()):.2f}, score {score:.3f}"
 
 
-def ours(times):
+def ours():
     import jaxcal as jc
     from examples import ocean
 
     runs = ocean.runs()
-    runs = runs[np.tile(np.arange(runs.rows), times)]
     seconds, emulator = timed(lambda: jc.emulate(runs, jc.HetGP(), key=0))
 
     def predict(points):
         got = emulator.predict(points[:, :2], {"u_kx": points[:, 2], "u_ky": points[:, 3]})
         return got.mean, got.variance + got.noise_variance
 
-    return seconds, scores(predict)
+    fit = emulator.predict(runs.x, runs.theta)
+    return seconds, scores(predict), fit.mean, fit.noise_variance
+
+
+def with_more_replicates(folder):
+    """Nine more for each run, drawn from the first fit. The mean of mere copies is too noisy for their count."""
+    import jaxcal as jc
+    from examples import ocean
+
+    runs, (mean, variance) = ocean.runs(), np.load(f"{folder}/fit.npy")
+    y = np.concatenate([runs.y, np.random.default_rng(0).normal(mean, np.sqrt(variance), (9, runs.rows)).ravel()])
+    runs = runs[np.tile(np.arange(runs.rows), 10)]
+    return timed(lambda: jc.emulate(jc.Runs(runs.x, runs.theta, y), jc.HetGP(), key=0))[0]
 
 
 def baseline():
@@ -56,12 +69,12 @@ def baseline():
 
 
 def run():
-    mine, more, (theirs, their_scores) = (
-        isolated(ours, 1),
-        isolated(ours, 10)["result"][0],
-        isolated(baseline)["result"],
-    )
-    seconds, own = mine["result"]
+    mine = isolated(ours)
+    seconds, own, *fit = mine["result"]
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/fit.npy", fit)
+        more = isolated(with_more_replicates, folder)["result"]
+    theirs, their_scores = isolated(baseline)["result"]
     row = {
         "workload": "`HetGP` fit, `ocean`, with compiling",
         "jaxcal": f"{seconds:.1f} s",

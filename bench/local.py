@@ -50,6 +50,31 @@ def measure(size, compare):
     return whole, seconds, check.rmse, check.coverage, theirs, np.sqrt(np.mean((mean - held.y) ** 2))
 
 
+def greedy():
+    import jaxcal as jc
+    from jaxcal.cli.bench import borehole
+
+    rng = np.random.default_rng(0)
+    runs, held = (jc.Runs(x, y=borehole(x)) for x in (rng.random((100_000, 8)), rng.random((10_000, 8))))
+    emulators = [jc.emulate(runs, jc.LocalGP(50, selection=name), key=0) for name in ("alc", "nearest")]
+    (ours, check), (default, _) = (best(lambda one=one: one.validate(held), 2) for one in emulators)
+    return ours, default, check.rmse, check.coverage
+
+
+def greedy_row():
+    mine = isolated(greedy)
+    ours, default, rmse, coverage = mine["result"]
+    return {
+        "workload": 'The same with `selection="alc"`',
+        "jaxcal": f"{ours:.1f} s",
+        "baseline": f"the default: {default:.2f} s",
+        "ratio": f"costs {ours / default:.1f}",
+        "target": "at most 15",
+        "accuracy": f"RMSE {rmse:.3f}, coverage {coverage:.1%}",
+        "peak": mine["peak"],
+    }
+
+
 def run():
     (whole, ours, rmse, coverage, theirs, their_rmse), large = (
         isolated(measure, 100_000, True)["result"],
@@ -66,4 +91,4 @@ def run():
         "peak": f"{large['peak']} for a million runs",
     }
     row["accuracy"] = f"RMSE {rmse:.3f}, coverage {coverage:.1%}; baseline RMSE {their_rmse:.3f}"
-    return [row | {"tenfold": f"fit and predict: {whole:.0f} s to {large['result']:.0f} s"}]
+    return [row | {"tenfold": f"fit and predict: {whole:.0f} s to {large['result']:.0f} s"}, greedy_row()]

@@ -36,7 +36,7 @@ def numpyro_draws(x, y, runs, outputs, warmup, draws):
     return np.moveaxis(np.asarray(mcmc.get_samples(group_by_chain=True)["theta"]), 2, 0)
 
 
-def jaxcal_draws(x, y, runs, outputs, chains, warmup, draws):
+def jaxcal_problem(x, y, runs, outputs):
     import numpyro.distributions as dist
 
     import jaxcal as jc
@@ -54,9 +54,15 @@ def jaxcal_draws(x, y, runs, outputs, chains, warmup, draws):
         "noise": jc.Noise(variance=noise),
         "coupling": "full",
     }
-    problem = jc.Problem(emulator, jc.Field(x, y), dict.fromkeys(theta, dist.Uniform(0, 1)), **options)
+    return jc.Problem(emulator, jc.Field(x, y), dict.fromkeys(theta, dist.Uniform(0, 1)), **options)
+
+
+def jaxcal_draws(x, y, runs, outputs, chains, warmup, draws):
+    import jaxcal as jc
+
+    problem = jaxcal_problem(x, y, runs, outputs)
     posterior = jc.calibrate(problem, jc.NUTS(chains, warmup, draws), key=0)
-    return [posterior.draws[name] for name in theta]
+    return [posterior.draws[name] for name in problem.priors]
 
 
 def compared(ours, theirs):

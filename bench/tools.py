@@ -33,6 +33,10 @@ def best(work, repeats=3):
     return min(timed(work)[0] for _ in range(repeats)), result
 
 
+def gigabytes(maxrss):
+    return f"{maxrss / (2**30 if sys.platform == 'darwin' else 2**20):.2f} GB"
+
+
 def least_ess(draws):
     """Bulk ESS, by the same estimator for every sampler."""
     import numpy as np
@@ -45,5 +49,5 @@ def least_ess(draws):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     found = getattr(importlib.import_module(sys.argv[1]), sys.argv[2])(*json.loads(sys.argv[3]))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    print("\n" + json.dumps({"result": found, "peak": f"{peak:.2f} GB"}, default=lambda value: value.tolist()))
+    peak = gigabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    print("\n" + json.dumps({"result": found, "peak": peak}, default=lambda value: value.tolist()))

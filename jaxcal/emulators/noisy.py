@@ -27,6 +27,7 @@ from jaxcal.parameters.unconstrained import Unconstrained, density_and_gradient
 from jaxcal.runtime.arrays import Array, Params
 from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.threads import thread_map
 
 _START_SITES = 250
 _LEAST_GAIN = 3.0  # in log marginal likelihood, for varying noise to be worth having
@@ -148,21 +149,25 @@ class HetGP(NoisySettings):
     """
 
     def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
-        # A start only, unless the noise turns out to be constant.
-        constant = self.maximise(design, rng, most=_START_SITES)
         target = jax.device_put(Unconstrained.of(Joint(self.marginal(design))))
         space, names = target.space, list(target.model.free)
 
         def objective(position: np.ndarray) -> Any:
             return density_and_gradient(position, target)
 
+        # A start only, unless the noise turns out to be constant. Another thread compiles the objective meanwhile.
+        jobs = [lambda: self.maximise(design, rng, most=_START_SITES), lambda: objective(np.zeros(space.dimension))]
+        constant = thread_map(lambda job: job(), jobs)[0]
         # Scatter gives a rough first noise. A lone run has none, and starts at the constant's.
         level = constant["nugget_sd"] ** 2
         latents = np.log((design.scatter + level) / design.counts / level)
         start = space.positions(
             prefixed(constant | {"log_noise_sd": 1.0, "log_noise_stretch": 1.0, "latents": latents})
         )
-        peak = climb(objective, np.clip(start, -10, 10), steps=400, tolerance=2e-5 * design.size)
+        # Every site informs a hyperparameter, and only one a latent.
+        scale = np.full(space.dimension, design.size**-0.5)
+        scale[space.indices(names[-1:])] = 1
+        peak = climb(objective, np.clip(start, -10, 10), steps=400, tolerance=2e-4 * design.size, scale=scale)
         params = space.params(checked_peak(peak))
         # The constant fit saw a subset, so constant noise is also tried with this fit's hyperparameters.
         pooled = np.sqrt(design.scatter.sum() / max(np.sum(design.counts - 1), 1)) or constant["nugget_sd"]

@@ -11,88 +11,23 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
 
 from jaxcal.emulators.bundle import Bundle, side_by_side
 from jaxcal.emulators.design import Design
 from jaxcal.emulators.gp import GPSettings, factored, prefixed, unprefixed
-from jaxcal.emulators.kriging import Kriging
-from jaxcal.emulators.marginal import PREFIX, Marginal
-from jaxcal.emulators.surface import Belief, Fitted, Surface, with_theta
-from jaxcal.emulators.trees import Partitions, Split, Tree, as_array, leaves_of
+from jaxcal.emulators.leaves import Leaves, Search
+from jaxcal.emulators.surface import Belief, Fitted, Surface
+from jaxcal.emulators.trees import Partitions, as_array
 from jaxcal.kernels.stationary import Kernel
-from jaxcal.parameters.climb import Peak, climb_all
-from jaxcal.parameters.hyper import log_normal
-from jaxcal.parameters.priors import Prior
-from jaxcal.parameters.process import Covariance
-from jaxcal.parameters.unconstrained import Unconstrained, density_and_gradient
-from jaxcal.runtime.arrays import Array, Params
+from jaxcal.runtime.arrays import Array
 from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError, count
 
 MOST_RUNS = 2000
 
 
-class Partitioned(eqx.Module):
-    """common GP + in each leaf (its own level + its own GP, with the same correlation)."""
-
-    common: Covariance
-    splits: Float[Array, "rows 3"]
-    own_variance: Float[Array, ""]
-    level_variance: Float[Array, ""]
-
-    @property
-    def variance(self) -> Any:
-        return self.common.variance + self.own_variance + self.level_variance
-
-    def __call__(self, a: Float[Array, "n D"], b: Float[Array, "m D"]) -> Float[jax.Array, "n m"]:
-        shared, same = self.common(a, b), leaves_of(self.splits, a)[:, None] == leaves_of(self.splits, b)[None, :]
-        return shared + same * (shared * (self.own_variance / self.common.variance) + self.level_variance)
-
-    def at_theta(self, x: Array, theta: Array, runs: Array) -> jax.Array:
-        return self(with_theta(x, theta), runs)
-
-    def given_theta(self, a: Array, b: Array, theta: Array) -> jax.Array:
-        return self(with_theta(a, theta), with_theta(b, theta))
-
-
-class Leaves(eqx.Module):
-    """The runs' likelihood under one tree."""
-
-    marginal: Marginal
-    splits: Float[Array, "rows 3"]
-    spread: Float[Array, ""]
-
-    @property
-    def free(self) -> dict[str, Prior]:
-        own = {"leaf_sd": log_normal(0.1 * self.spread, 2.5), "jump_sd": log_normal(0.5 * self.spread, 1.5)}
-        return self.marginal.free | prefixed(own)
-
-    @property
-    def item_bytes(self) -> float:
-        return self.marginal.item_bytes
-
-    def settings(self, params: Params) -> tuple[Any, jax.Array]:
-        common, nugget = self.marginal.settings(params)
-        covariance = Partitioned(common, self.splits, params[f"{PREFIX}leaf_sd"] ** 2, params[f"{PREFIX}jump_sd"] ** 2)
-        return covariance, self.marginal.floored(nugget, covariance)
-
-    def kriging(self, params: Params) -> Kriging:
-        covariance, nugget = self.settings(params)
-        return Kriging(covariance, nugget, self.marginal.trend, self.marginal.design)
-
-    def score(self, params: Params) -> Float[jax.Array, ""]:
-        return self.marginal.under(*self.settings(params))
-
-
 _score = host_jit(lambda leaves, params: leaves.score(params))
 _krige = host_jit(Leaves.kriging)
-
-
-@host_jit
-def _precision(leaves: Leaves, params: Params) -> tuple[Array, Array]:
-    kriging = leaves.kriging(params)
-    return kriging.weights, (root := kriging.precision_root()) @ root.T
 
 
 def _mixed(beliefs: Belief, axis: int) -> Belief:
@@ -135,76 +70,6 @@ class Forest(Surface):
         return _mixed(
             side_by_side([self.trees.member(i).leave_one_out(design, sites) for i in range(self.trees.size)]), 1
         )
-
-
-class _Search:
-    """Grows a tree while the evidence rises, refitting the hyperparameters at each split."""
-
-    def __init__(self, leaves: Leaves, partitions: Partitions) -> None:
-        self.target, self.partitions = jax.device_put(Unconstrained.of(leaves)), partitions
-
-    def under(self, tree: Tree) -> Unconstrained:
-        return eqx.tree_at(lambda t: t.model.splits, self.target, as_array(tree, self.partitions.most_splits))
-
-    def refit(self, tree: Tree, starts: list[np.ndarray]) -> Peak:
-        target = self.under(tree)
-        return climb_all(lambda z: density_and_gradient(z, target), starts, steps=60, tolerance=1e-2)[0]
-
-    def scan(self, tree: Tree, position: np.ndarray, slopes: bool) -> tuple[Split, float] | None:
-        """The likeliest next split, and the log of the length over which it is about as likely.
-
-        Letting the points on one side shift by a level, or by `slopes` too, is a rank-one update. So every possible
-        split is scored at once, from running sums of the precision matrix.
-        """
-        partitions, params = self.partitions, self.target.space.params(position)
-        weights, precision = (np.asarray(part, float) for part in _precision(self.under(tree).model, params))
-        points, labels, least = partitions.points, partitions.labels(tree), partitions.least_leaf
-        variance, found = 2 * max(float(params[f"{PREFIX}jump_sd"]), 0.3 * float(self.target.model.spread)) ** 2, []
-        for leaf, column in ((leaf, column) for leaf in range(len(tree) + 1) for column in partitions.columns):
-            rows = np.flatnonzero(labels == leaf)
-            rows = rows[np.argsort(points[rows, column], kind="stable")]
-            values, block, gain = points[rows, column], np.tril(precision[np.ix_(rows, rows)], -1), np.zeros(len(rows))
-            others = [points[rows, c] for c in partitions.columns if slopes and c != column and np.ptp(points[rows, c])]
-            for shape in (np.ones(len(rows)), *((other - other.mean()) / np.ptp(other) for other in others)):
-                pull = np.cumsum(shape * weights[rows])
-                stiffness = 1 + variance * np.maximum(
-                    np.cumsum(shape * (2 * block @ shape + shape * precision[rows, rows])), 0
-                )
-                gain += 0.5 * (variance * pull**2 / stiffness - np.log(stiffness))
-            gaps = np.diff(values)
-            gaps[: least - 1] = gaps[len(rows) - least :] = 0
-            if len(rows) >= 2 * least and gaps.any():
-                gain = np.where(gaps > 0, gain[:-1], -np.inf)
-                best = int(np.argmax(gain))
-                split, mass = Split(leaf, int(column), values[best] + gaps[best] / 2), logsumexp(gain, b=gaps)
-                found.append((mass + partitions.walk((*tree, split))[0], split, mass - gain[best]))
-        return max(found)[1:] if found else None
-
-    def grow(self, start: np.ndarray) -> tuple[Tree, np.ndarray]:
-        tree: Tree = ()
-        peak = self.refit(tree, [start])
-        while len(tree) < self.partitions.most_splits:
-            trials, tried = [], set()
-            for slopes in (False, True):
-                first = self.scan(tree, peak.position, slopes)
-                if first is None or first[0][:2] in tried:
-                    continue
-                tried.add(first[0][:2])
-                # A GP that had to bridge the jump has short lengthscales, so the priors' medians are tried too.
-                fit = self.refit((*tree, first[0]), [peak.position, 0 * peak.position])
-                options = [(first, fit)]
-                if (second := self.scan(tree, fit.position, slopes)) and second[0] != first[0]:
-                    options.append((second, self.refit((*tree, second[0]), [fit.position])))
-                elif second:
-                    options = [(second, fit)]
-                trials += [(f.value + length + self.partitions.walk((*tree, s))[0], s, f) for (s, length), f in options]
-            if (
-                not trials
-                or (best := max(trials, key=lambda trial: trial[0]))[0] <= peak.value + self.partitions.walk(tree)[0]
-            ):
-                break
-            tree, peak = (*tree, best[1]), best[2]
-        return tree, peak.position
 
 
 class TreedGP(GPSettings):
@@ -250,7 +115,7 @@ class TreedGP(GPSettings):
     def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
         stationary = self.maximise(design, rng)
         partitions = Partitions(np.asarray(design.points), self.max_leaves - 1, self.min_leaf)
-        search = _Search(self._leaves(design, as_array((), partitions.most_splits)), partitions)
+        search = Search(self._leaves(design, as_array((), partitions.most_splits)), partitions)
         space = search.target.space
         start = space.positions(prefixed(stationary | {"leaf_sd": 0.1 * design.spread, "jump_sd": 0.5 * design.spread}))
         tree, position = search.grow(start)

@@ -12,7 +12,7 @@ _ROOT_3 = math.sqrt(3)
 
 @jax.custom_jvp
 def product_matern32(a: Float[jax.Array, "q n"], b: Float[jax.Array, "q m"]) -> Float[jax.Array, "n m"]:
-    total, product = jnp.zeros((a.shape[1], b.shape[1]), a.dtype), 1.0
+    total, product = jnp.zeros((a.shape[1], b.shape[1]), a.dtype), jnp.ones((), a.dtype)
     for i in range(len(a)):
         distance = _ROOT_3 * jnp.abs(a[i, :, None] - b[i, None, :])
         total, product = total + distance, product * (1 + distance)

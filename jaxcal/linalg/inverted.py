@@ -21,7 +21,7 @@ def _solved(precision: Float[Array, "m m"], rows: Float[Array, "r m"]) -> Float[
 
 @jax.custom_jvp
 def _forms(precision: Float[Array, "m m"], rows: Float[Array, "r m"]) -> Float[jax.Array, "r r"]:
-    return rows @ _solved(precision, rows)
+    return jnp.matmul(rows, _solved(precision, rows))
 
 
 @_forms.defjvp

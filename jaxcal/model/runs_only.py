@@ -23,9 +23,7 @@ class RunsOnly(eqx.Module):
         emulator: Any = problem.simulator
         assert problem.marginal is not None
         self.marginal = problem.marginal
-        self.guesses = {
-            name: value for name, value in prefixed(emulator.fitted).items() if name in problem.marginal.free
-        }
+        self.guesses = {name: value for name, value in prefixed(emulator.fitted).items() if name in self.marginal.free}
 
     @property
     def free(self) -> dict[str, Prior]:

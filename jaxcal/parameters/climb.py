@@ -34,10 +34,12 @@ def _lbfgs() -> tuple[Any, Any]:
 
 
 @single_blas_thread()
-def climb(objective: Objective, start: np.ndarray, steps: int = 500, tolerance: float = 1e-11) -> Peak:
+def climb(
+    objective: Objective, start: np.ndarray, steps: int = 500, tolerance: float = 1e-11, scale: Any = 1.0
+) -> Peak:
     """Stop when the gradient vanishes, or when three steps running each gain less than `tolerance`.
 
-    That is absolute, as the level of a log-density depends on the user's units.
+    That is absolute, as the level of a log-density depends on the user's units. `scale` guesses at the peak's widths.
     """
     init, update = _lbfgs()
     padding = (0, -len(start) % 32)  # problems of similar size share one compiled update
@@ -57,8 +59,8 @@ def climb(objective: Objective, start: np.ndarray, steps: int = 500, tolerance: 
     for step in range(steps):
         if np.max(np.abs(gradient), initial=0) < flat:
             return Peak(position, value, True, step, "the gradient is zero")
-        descent, state = update(np.pad(-gradient, padding), state, np.pad(position, padding))
-        direction = -np.asarray(descent, dtype=float)[: len(position)]
+        descent, state = update(np.pad(-gradient * scale, padding), state, np.pad(position / scale, padding))
+        direction = -np.asarray(descent, dtype=float)[: len(position)] * scale
         found = _wolfe_step(evaluate, position, value, gradient, direction)
         if found is None:
             # Rounding hides any gain; that is convergence if the quadratic model promised next to none.

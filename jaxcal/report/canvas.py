@@ -31,6 +31,9 @@ def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.4, 2.7))
         left, bottom = (i % columns + 0.78 / size[0]) / columns, (rows - 1 - i // columns + 0.55 / size[1]) / rows
         axis = figure.add_axes((left, bottom, (1 - 0.93 / size[0]) / columns, (1 - 0.85 / size[1]) / rows))
         axis.spines[["top", "right"]].set_visible(False)
+        # Left to themselves, labels and titles measure every tick first.
+        axis.xaxis.set_label_coords(0.5, -0.3 / (size[1] - 0.85))
+        axis.yaxis.set_label_coords(-0.56 / (size[0] - 0.93), 0.5)
         axis.locator_params(nbins=4)
         axis.tick_params(labelsize=9)
         axis.ticklabel_format(scilimits=(-3, 4))
@@ -43,7 +46,7 @@ def label(axis: Any, x: str = "", y: str = "", title: str = "") -> None:
     x, y, title = (text if len(text) <= 36 else f"{text[:16]}…{text[-19:]}" for text in (x, y, title))
     axis.set_xlabel(x, **plain)
     axis.set_ylabel(y, **plain)
-    axis.set_title(title, **plain)
+    axis.set_title(title, y=1, **plain)
 
 
 def legend(axis: Any) -> None:

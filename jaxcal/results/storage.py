@@ -45,6 +45,7 @@ def _parts(result: Posterior | Estimate) -> dict[str, Any]:
 
 def save(result: Any, path: Any, overwrite: bool) -> None:
     encode, groups, draws = Encoder(), {}, []
+    key: Any
     if isinstance(result, Emulator):
         kind, key = "emulator", result.fitted.get("key", ())
         spec = {"emulator": encode(result), "dtype": result.dtype}

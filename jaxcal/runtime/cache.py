@@ -44,7 +44,8 @@ def use_persistent_cache() -> Path | None:
 
 
 def _digest(*parts: str | bytes) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+    each = (hashlib.sha256(part.encode() if isinstance(part, str) else part).digest() for part in parts)
+    return hashlib.sha256(b"".join(each)).hexdigest()
 
 
 class Programs:

@@ -20,7 +20,7 @@ class Unnamed(Exception):
 
 def _field_order(structure: PyTreeDef) -> list[int]:
     kind, size = (structure.node_data() or [None])[0], len(structure.children())
-    names = getattr(kind, "gather_pytree_data_fields", tuple)()
+    names: tuple[str, ...] = getattr(kind, "gather_pytree_data_fields", tuple)()
     return sorted(range(size), key=names.__getitem__) if len(names) == size else list(range(size))
 
 
