@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,7 @@ ROOT = Path(__file__).parent.parent
 # Compiling is most of the suite's time, and the workers and subprocesses share much of it.
 os.environ.setdefault("JAXCAL_CACHE", str(ROOT / ".jax_cache"))
 use_persistent_cache()
+gc.set_threshold(100_000)  # each sweep visits all that JAX has cached
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 hypothesis.settings.load_profile("quick")
