@@ -55,7 +55,7 @@ def ours():
     import numpyro.distributions as dist
 
     import jaxcal as jc
-    from jaxcal.parameters.unconstrained import density_and_gradient
+    from jaxcal.runtime.threads import single_blas_thread
 
     (x, y, runs, outputs), prior = data(), dist.LogNormal(0.0, 1.0)
     theta, kernel = dict(zip("abc", runs[:, 3:].T)), jc.SquaredExponential(prior)
@@ -70,7 +70,9 @@ def ours():
     target = jax.device_put(
         jc.Problem(emulator, jc.Field(x, y), dict.fromkeys(theta, dist.Uniform(0, 1)), **options).unconstrained()
     )
-    seconds, value = best(lambda: float(density_and_gradient(np.zeros(15), target)[0]), 200)
+    both = jax.jit(jax.value_and_grad(target.log_density))
+    with single_blas_thread():  # as in `calibrate`
+        seconds, value = best(lambda: float(both(np.zeros(15))[0]), 200)
     return seconds, value - np.log(target.space.scale).sum()
 
 

@@ -33,4 +33,4 @@ if __name__ == "__main__":
     for model in (jc.GP(), jc.TreedGP()):
         emulator = jc.emulate(runs(600, 0.003, 0), model, key=0)
         print(f"{emulator}: RMSE {emulator.validate(runs(2000, 0, 99)).rmse:.4f}")
-        print(jc.calibrate(problem(emulator, 0), jc.Laplace(), key=0))
+        print(jc.calibrate(problem(emulator, 0), jc.Laplace(600), key=0))

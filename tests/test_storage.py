@@ -45,11 +45,11 @@ def test_a_posterior_of_a_function_takes_it_again(posterior, tmp_path):
 def test_arviz_agrees(posterior, tmp_path):
     arviz = pytest.importorskip("arviz")
     posterior.save(tmp_path / "p.nc")
-    theirs, columns = (
-        arviz.summary(arviz.from_netcdf(tmp_path / "p.nc"), round_to="none"),
-        ["mean", "sd", "ess_bulk", "ess_tail", "r_hat"],
-    )
-    assert_allclose(theirs.loc[["a", "b"], columns].astype(float), posterior.summary()[columns], rtol=1e-3)
+    stored, columns = arviz.from_netcdf(tmp_path / "p.nc"), ["mean", "sd", "ess_bulk", "ess_tail", "r_hat"]
+    theirs = arviz.summary(stored, round_to="none").loc[["a", "b"], columns].astype(float)
+    # ArviZ 1 takes the 11% tails by default.
+    theirs["ess_tail"] = [float(arviz.ess(stored, method="tail", prob=(0.05, 0.95))[name]) for name in "ab"]
+    assert_allclose(theirs, posterior.summary()[columns], rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", make.EXPECTED)

@@ -33,7 +33,7 @@ def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.4, 2.7))
         axis.spines[["top", "right"]].set_visible(False)
         # Left to themselves, labels and titles measure every tick first.
         axis.xaxis.set_label_coords(0.5, -0.3 / (size[1] - 0.85))
-        axis.yaxis.set_label_coords(-0.56 / (size[0] - 0.93), 0.5)
+        axis.yaxis.set_label_coords(-0.62 / (size[0] - 0.93), 0.5)
         axis.locator_params(nbins=4)
         axis.tick_params(labelsize=9)
         axis.ticklabel_format(scilimits=(-3, 4))
