@@ -35,6 +35,8 @@ def test_a_posterior_of_a_function_takes_it_again(posterior, tmp_path):
     assert_array_equal(whole.predict(NEW).mean, posterior.predict(NEW).mean)
     with pytest.raises(jc.InputError, match="simulator=..."):
         bare.predict(NEW)
+    with pytest.raises(jc.InputError, match="simulator=..."):
+        bare.save(tmp_path / "again.nc")
     with pytest.raises(jc.InputError, match="already exists"):
         whole.save(tmp_path / "p.nc")
     with h5netcdf.File(tmp_path / "p.nc") as file:

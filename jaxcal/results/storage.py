@@ -50,9 +50,10 @@ def save(result: Any, path: Any, overwrite: bool) -> None:
         kind, key = "emulator", result.fitted.get("key", ())
         spec = {"emulator": encode(result), "dtype": result.dtype}
     else:
+        if isinstance(result.problem, Absent):
+            raise InputError(advice(result.problem.needs))
         kind, key = type(result).__name__.lower(), result.record.key
-        dtype = result.problem.dtype  # raises if it was loaded without its functions
-        spec = {"problem": encode(result.problem), "dtype": dtype, "record": encode(vars(result.record))}
+        spec = {"problem": encode(result.problem), "dtype": result.problem.dtype, "record": encode(vars(result.record))}
         spec["parts"] = encode(_parts(result))
     if isinstance(result, Posterior):
         groups, draws = arviz_groups(result), [*result.values, *(result.stats[name] for name in sorted(result.stats))]
