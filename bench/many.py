@@ -19,14 +19,14 @@ def measure(size, looping):
     def errors(posteriors):
         return np.sqrt(np.mean([(p.draws["b"].mean() - exact) ** 2 for p, exact in zip(posteriors, slopes)]))
 
-    x, method = np.linspace(0, 1, 12), None
+    x = np.linspace(0, 1, 12)
     ys, design = 1 + 2 * x + np.random.default_rng(0).normal(0, 0.2, (size, 12)), np.column_stack([x**0, x])
     slopes = np.linalg.solve(design.T @ design + 0.04 / 9 * np.eye(2), design.T @ ys.T)[1]
-    ours, batch = timed(lambda: jc.calibrate_many(problem(ys[0]), ys, method, key=0))
+    ours, batch = timed(lambda: jc.calibrate_many(problem(ys[0]), ys, key=0))
     if not looping:
         return ours
-    first = timed(lambda: jc.calibrate(problem(ys[0]), method, key=0))[0]
-    some, looped = timed(lambda: [jc.calibrate(problem(y), method, key=i) for i, y in enumerate(ys[:LOOPED])])
+    first = timed(lambda: jc.calibrate(problem(ys[0]), key=0))[0]
+    some, looped = timed(lambda: [jc.calibrate(problem(y), key=i) for i, y in enumerate(ys[:LOOPED])])
     return ours, first + (size - 1) * some / LOOPED, errors(batch), errors(looped)
 
 

@@ -117,8 +117,8 @@ def _confounded(labels: np.ndarray, draws: np.ndarray, wide: np.ndarray) -> Iter
     if wide.sum() < 2:
         return
     # Ranks follow a curved ridge; the values follow a flat one in three or more dimensions.
-    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in draws.T])
-    for values in (draws[:, wide], ranks[:, wide]):
+    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in draws[:, wide].T])
+    for values in (draws[:, wide], ranks):
         sizes, directions = np.linalg.eigh(np.corrcoef(values.T))
         if sizes[0] < 0.05:
             names = tuple(map(str, labels[wide][np.abs(directions[:, 0]) > 0.25]))
