@@ -18,7 +18,7 @@ COLUMNS = ["workload", "jaxcal", "baseline", "ratio", "target", "accuracy", "pea
 
 def table(results):
     lines = [
-        "| Workload | jaxcal | Baseline | Ratio | Target | Accuracy | Peak memory | At ten times the size |",
+        "| Workload | jaxcal | Baseline | Ratio | Target | Accuracy | LbfgsResult memory | At ten times the size |",
         "|---" * 8 + "|",
     ]
     rows = [row for name in CASES for row in results.get(name, {}).get("rows", [])]

@@ -9,9 +9,9 @@ def measure(size):
     from scipy.spatial.distance import cdist
 
     import jaxcal as jc
-    from jaxcal.emulators.design import Layout
-    from jaxcal.runtime.compile import host_jit
-    from jaxcal.runtime.threads import single_blas_thread
+    from jaxcal.gp.design import Layout
+    from jaxcal.runtime.jit.compile import host_jit
+    from jaxcal.runtime.parallel.threads import single_blas_thread
 
     x = np.random.default_rng(0).random((size, 11))
     y = np.sin(x.sum(axis=1))
@@ -33,8 +33,8 @@ def coupled(times):
     import jax
 
     from bench import plain, scattered
-    from jaxcal.parameters.unconstrained import density_and_gradient
-    from jaxcal.runtime.threads import single_blas_thread
+    from jaxcal.priors.independent import density_and_gradient
+    from jaxcal.runtime.parallel.threads import single_blas_thread
 
     target = jax.device_put(plain.jaxcal_problem(*scattered.data(times)).unconstrained())
     with single_blas_thread():

@@ -55,7 +55,7 @@ def ours():
     import numpyro.distributions as dist
 
     import jaxcal as jc
-    from jaxcal.runtime.threads import single_blas_thread
+    from jaxcal.runtime.parallel.threads import single_blas_thread
 
     (x, y, runs, outputs), prior = data(), dist.LogNormal(0.0, 1.0)
     theta, kernel = dict(zip("abc", runs[:, 3:].T)), jc.SquaredExponential(prior)

@@ -41,7 +41,7 @@ def least_ess(draws):
     """Bulk ESS, by the same estimator for every sampler."""
     import numpy as np
 
-    from jaxcal.results.convergence import chain_statistics
+    from jaxcal.results.diagnostics.convergence import chain_statistics
 
     return min(chain_statistics(np.asarray(values, float))[0] for values in draws)
 

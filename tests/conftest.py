@@ -6,7 +6,7 @@ import hypothesis
 import jax
 import pytest
 
-from jaxcal.runtime.cache import use_persistent_cache
+from jaxcal.runtime.jit.cache import use_persistent_cache
 
 ROOT = Path(__file__).parent.parent
 

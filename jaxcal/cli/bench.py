@@ -17,10 +17,10 @@ import pandas as pd
 from jaxtyping import Float
 
 import jaxcal as jc
-from jaxcal.results.storage import versions
-from jaxcal.runtime.errors import one_of
+from jaxcal.results.files import versions
+from jaxcal.runtime.checks import check_choice
 from jaxcal.runtime.files import refuse_existing, write_atomically
-from jaxcal.runtime.threads import cores
+from jaxcal.runtime.parallel.threads import cores
 
 Workload = tuple[Callable[[], Any], Callable[[Any], str]]  # the work, and the accuracy of its result
 PRIORS = {name: dist.Uniform(0.0, 1.0) for name in "abc"}
@@ -113,7 +113,7 @@ def run_workloads(out: Path, only: list[str], dtype: str, scale: float, overwrit
     if not overwrite:
         refuse_existing(out, "--overwrite")
     rows = []
-    for name in [one_of("--only", name, list(WORKLOADS)) for name in only] or WORKLOADS:
+    for name in [check_choice("--only", name, list(WORKLOADS)) for name in only] or WORKLOADS:
         with warnings.catch_warnings(action="ignore", category=jc.CalibrationWarning):
             (work, judge), seconds = WORKLOADS[name](dtype, scale), []
             for _ in range(2):

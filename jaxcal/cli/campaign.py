@@ -8,13 +8,13 @@ import pandas as pd
 from jaxcal.cli import sections
 from jaxcal.cli.config import Config
 from jaxcal.data.columns import element_names
-from jaxcal.data.selection import named
-from jaxcal.data.tables import read_table
-from jaxcal.parameters.priors import shape_of
+from jaxcal.data.tables.selection import named
+from jaxcal.data.tables.table import read_table
+from jaxcal.priors.distributions import shape_of
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.files import refuse_existing, write_table
-from jaxcal.simulators.campaign import simulate
-from jaxcal.simulators.designs import Plan, design
+from jaxcal.simulators.campaigns.designs import Plan, design
+from jaxcal.simulators.campaigns.simulate import simulate
 
 
 def _plan(config: Config) -> Plan:

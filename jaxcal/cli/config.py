@@ -12,14 +12,15 @@ from jaxcal.cli.source import Source
 from jaxcal.cli.tasks import TASKS
 from jaxcal.data.field import Field
 from jaxcal.data.runs import Runs
-from jaxcal.data.selection import named, wanted_names
-from jaxcal.data.tables import READING, Table, read_table
-from jaxcal.emulators.fitting import emulate, unfitted
-from jaxcal.emulators.surface import Model
+from jaxcal.data.tables.selection import named, wanted_names
+from jaxcal.data.tables.table import READING, Table, read_table
+from jaxcal.emulators.choice import emulate, unfitted
+from jaxcal.gp.surface import Model
 from jaxcal.inference.method import Method
 from jaxcal.model.problem import Problem
-from jaxcal.parameters.hyper import read_priors
-from jaxcal.runtime.errors import CalibrationWarning, InputError, count, instance
+from jaxcal.priors.settings import read_priors
+from jaxcal.runtime.checks import check_int, check_type
+from jaxcal.runtime.errors import CalibrationWarning, InputError
 
 FORMAT = 1
 _PROBLEM_KEYS = ("coupling", "reality", "inflate", "dtype")
@@ -59,10 +60,10 @@ class Study:
 class Config(Source):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        if count("format", self.settings.get("format", FORMAT)) > FORMAT:
+        if check_int("format", self.settings.get("format", FORMAT)) > FORMAT:
             raise InputError(f"{path.name} has a newer format than this jaxcal reads ({FORMAT}). Upgrade jaxcal.")
         check_keys(path.name, self.settings, ("format", "seed", *_PROBLEM_KEYS, *_SECTIONS))
-        self.seed = count("seed", self.settings.get("seed", 0), 0)
+        self.seed = check_int("seed", self.settings.get("seed", 0), 0)
 
     def priors(self) -> dict[str, Any]:
         given = self.section("parameters").items()
@@ -106,7 +107,7 @@ class Config(Source):
             function = self.function(f"[simulator] {kind}", reference)
             return function if kind == "function" else jc.BlackBox(function)
         args = section.pop("command")
-        instance("[simulator] command", args, list, 'a list such as ["./solver", "{g}"], as no shell is used')
+        check_type("[simulator] command", args, list, 'a list such as ["./solver", "{g}"], as no shell is used')
         sections.check_arguments("[simulator]", jc.Command, section, ["args", "executor"])
         beside = [self.path.parent / str(word) for word in args[:2]]
         args = [str(path.resolve()) if path.is_file() else word for path, word in zip(beside, args)] + args[2:]
@@ -151,7 +152,7 @@ class Config(Source):
         if "model" in section:
             section["model"] = sections.build_named("[method] model", Model, section["model"], "gp")
         if task == "compare":
-            instance("[method] problems", section["problems"], list, "a list of other configs")
+            check_type("[method] problems", section["problems"], list, "a list of other configs")
             others = [Config(self.locate("[method] problems", name)) for name in section["problems"]]
             section["problems"] = {other.path.stem: other.study(task=False) for other in others}
             section["method"] = sections.build_named("[method] method", Method, section.get("method", "smc"))

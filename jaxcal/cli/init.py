@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxcal.data.tables import Table, read_table
-from jaxcal.data.text import fold
+from jaxcal.data.tables.table import Table, read_table
+from jaxcal.data.tables.text import fold
 from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.files import refuse_existing, write_atomically
 

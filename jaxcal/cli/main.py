@@ -44,7 +44,7 @@ def _reporting(compute: bool = True, cache: bool = True) -> Iterator[None]:
     if compute:
         import jax
 
-        from jaxcal.runtime.cache import caching
+        from jaxcal.runtime.jit.cache import caching
 
         jax.config.update("jax_enable_x64", True)
         kept = caching() if cache else kept

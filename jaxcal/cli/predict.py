@@ -9,11 +9,12 @@ import pandas as pd
 from jaxcal.cli.config import Config
 from jaxcal.cli.source import load_function
 from jaxcal.data.columns import element_names
-from jaxcal.data.tables import read_table
+from jaxcal.data.tables.table import read_table
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.results.codec import Absent, Encoder
-from jaxcal.results.storage import load
-from jaxcal.runtime.errors import InputError, fraction, listing
+from jaxcal.results.files import load
+from jaxcal.runtime.checks import check_fraction
+from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.files import refuse_existing, write_table
 
 
@@ -43,7 +44,7 @@ def predict_table(
 ) -> None:
     if not overwrite:
         refuse_existing(out, "--overwrite")
-    level, result = fraction("--level", level), _with_functions(path, config, simulator)
+    level, result = check_fraction("--level", level), _with_functions(path, config, simulator)
     data = result.runs if isinstance(result, Emulator) else result.problem.field
     names = list(getattr(data, "input_names", data.x_names))
     if inputs is None:

@@ -16,13 +16,13 @@ from jaxcal.data.inputs import Inputs
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.calibrate import choose_method
 from jaxcal.inference.checkpoint import ForeignCheckpoint
+from jaxcal.inference.history.match import HistoryMatch
 from jaxcal.model.problem import Problem
-from jaxcal.parameters.priors import example_values
-from jaxcal.results.implausibility import HistoryMatch
+from jaxcal.priors.distributions import example_values
 from jaxcal.runtime.arrays import Params
-from jaxcal.runtime.cache import programs
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.files import PARTIAL, write_table
+from jaxcal.runtime.jit.cache import programs
 from jaxcal.simulators.function import JaxFunction
 
 _RESULTS = ("summary.csv", "posterior.nc", "estimate.nc", "emulator.nc", "report.html")

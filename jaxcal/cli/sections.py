@@ -9,9 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxcal
-from jaxcal.emulators.surface import Model
-from jaxcal.kernels.stationary import Kernel
-from jaxcal.parameters.priors import CorrelationBeta
+from jaxcal.gp.kernels.stationary import Kernel
+from jaxcal.gp.surface import Model
+from jaxcal.priors.distributions import CorrelationBeta
 from jaxcal.runtime.errors import InputError, listing, suggestion
 
 _PRIOR_KEYS = {"mean": "loc", "sd": "scale", "shape": "concentration", "a": "concentration1", "b": "concentration0"}

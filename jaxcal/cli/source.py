@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxcal.data.text import to_utf8
+from jaxcal.data.tables.text import to_utf8
 from jaxcal.runtime.errors import InputError, listing, suggestion, warn
 
 MOST_BYTES = 2**22

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxcal as jc
-from jaxcal.parameters.priors import bounds, central_range, is_prior
+from jaxcal.priors.distributions import bounds, central_range, is_prior
 from jaxcal.runtime.errors import InputError
 
 # Each with the arguments that the command supplies itself.

@@ -1,4 +1,4 @@
-"""Named or positional input columns."""
+"""NamedSettings or positional input columns."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -44,7 +44,7 @@ class Field(Inputs):
         if it is named, the `curve` column. Further options: `y_file`, where the outputs are in a file of their own, and
         for ambiguous files `sheet`, `separator`, `decimal` and `encoding`.
         """
-        from jaxcal.data.selection import select
+        from jaxcal.data.tables.selection import select
 
         inputs, outputs, support = select(source, {"x": x}, y, support, curve, reading, missing=True)
         return cls(inputs["x"], outputs, support)

@@ -75,7 +75,7 @@ class Runs(eqx.Module):
         **reading: Any,
     ) -> "Runs":
         """From a file or a DataFrame, as `Field.from_table`."""
-        from jaxcal.data.selection import select
+        from jaxcal.data.tables.selection import select
 
         inputs, outputs, support = select(source, {"x": x, "theta": theta}, y, support, curve, reading, missing=False)
         return cls(inputs["x"], inputs["theta"], outputs, support)

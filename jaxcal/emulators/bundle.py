@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.emulators.surface import Belief, Surface
+from jaxcal.gp.surface import PredictiveMoments, Surface
 from jaxcal.runtime.arrays import Array, stack, take
 
 
@@ -48,20 +48,20 @@ class Bundle(Surface):
             return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *map(function, self.members))
         return jax.vmap(function, out_axes=axis)(self.members)
 
-    def pointwise(self, points: Float[Array, "n D"]) -> Belief:
+    def pointwise(self, points: Float[Array, "n D"]) -> PredictiveMoments:
         return self._each(lambda member: member.pointwise(points), axis=1)
 
-    def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> Belief:
+    def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> PredictiveMoments:
         return self._each(lambda member: member.at_theta(x, theta, joint))
 
     def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "k n m"]:
         return self._each(lambda member: member.cross(a, b, theta))
 
-    def predict(self, points: Float[np.ndarray, "n D"]) -> Belief:
+    def predict(self, points: Float[np.ndarray, "n D"]) -> PredictiveMoments:
         if not self.on_host:
             return super().predict(points)
         return side_by_side([member.predict(points) for member in self.members])
 
 
-def side_by_side(beliefs: Sequence[Belief]) -> Belief:
+def side_by_side(beliefs: Sequence[PredictiveMoments]) -> PredictiveMoments:
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *beliefs)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcal.data.field import Field
 from jaxcal.data.runs import Runs
-from jaxcal.parameters.priors import central_range, is_prior
+from jaxcal.priors.distributions import central_range, is_prior
 from jaxcal.runtime.arrays import traced
 from jaxcal.runtime.errors import warn
 

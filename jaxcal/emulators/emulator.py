@@ -14,15 +14,16 @@ from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.data.runs import Runs
 from jaxcal.emulators.coverage import warn_if_outside
-from jaxcal.emulators.design import Layout
-from jaxcal.emulators.prediction import Prediction, Validation
-from jaxcal.emulators.surface import Belief, Fitted, Surface
+from jaxcal.gp.design import Layout
+from jaxcal.gp.prediction import Prediction, Validation
+from jaxcal.gp.surface import Fitted, PredictiveMoments, Surface
 from jaxcal.linalg.gaussian import Latent
-from jaxcal.parameters.priors import shape_of
+from jaxcal.priors.distributions import shape_of
 from jaxcal.runtime.arrays import Array, Params, backend, floats, spread, take, traced
-from jaxcal.runtime.compile import host_jit
-from jaxcal.runtime.errors import InputError, instance, listing
+from jaxcal.runtime.checks import check_type
+from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.hooks import later
+from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.precision import precision, require
 from jaxcal.simulators.base import Moments, Simulator
 
@@ -63,7 +64,7 @@ class Emulator(Simulator):
         Hyperparameters are not refitted. Of more than 10,000 runs, an even sample is left out.
         """
         if runs is not None:
-            instance("The held-out runs", runs, Runs, "a jc.Runs")
+            check_type("The held-out runs", runs, Runs, "a jc.Runs")
             if runs.table.shape[1] != self.runs.table.shape[1] or not np.array_equal(runs.support, self.runs.support):  # type: ignore[arg-type]
                 raise InputError("The held-out runs must have the same outputs and support as the emulator's.")
             prediction = self.predict(runs.x, runs.theta)
@@ -75,7 +76,7 @@ class Emulator(Simulator):
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """As netCDF, with its runs, for `jc.load`."""
-        later("results.storage").save(self, path, overwrite)
+        later("results.files").save(self, path, overwrite)
 
     def __repr__(self) -> str:
         return f"Emulator({self.describe()})"
@@ -140,16 +141,16 @@ class Emulator(Simulator):
         sites = [at.site_matrix(self.runs.x_names) for at in (a, b)]
         return self.surface.cross(sites[0], sites[1], self.theta_matrix(theta)).reshape(-1, a.sites, b.sites)
 
-    def assemble(self, at: Inputs, belief: Belief) -> Moments:
+    def assemble(self, at: Inputs, belief: PredictiveMoments) -> Moments:
         """From a belief at the distinct inputs to moments at the rows."""
         mean, noise = (at.to_rows(part)[:, None] for part in (belief.mean, belief.noise))
         return Moments(mean, (Latent(belief.cov[None]),), run_variance=noise)
 
-    def _prediction(self, belief: Belief) -> Prediction:
+    def _prediction(self, belief: PredictiveMoments) -> Prediction:
         mean, variance, noise = (part.reshape(-1, *self.runs.y.shape[1:]) for part in belief)
         return Prediction(mean, variance, noise)
 
-    def _leave_one_out(self, layout: Layout, rows: np.ndarray) -> Belief:
+    def _leave_one_out(self, layout: Layout, rows: np.ndarray) -> PredictiveMoments:
         sites, back = np.unique(layout.site[rows], return_inverse=True)
         return take(self.surface.leave_one_out(layout.design(self.runs.table[:, 0]), sites), back)
 
@@ -176,7 +177,7 @@ class Emulator(Simulator):
 
 
 @host_jit
-def _assemble_batch(emulator: Emulator, at: Inputs, beliefs: Belief) -> Moments:
+def _assemble_batch(emulator: Emulator, at: Inputs, beliefs: PredictiveMoments) -> Moments:
     return jax.vmap(lambda belief: emulator.assemble(at, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), belief)))(
         beliefs
     )

@@ -14,12 +14,13 @@ from scipy.special import logsumexp
 from jaxcal.inference.method import Job, Method, Sampled
 from jaxcal.model.evaluate import host_moments, synthetic, thetas_of
 from jaxcal.model.problem import Problem
-from jaxcal.parameters.unconstrained import Unconstrained
+from jaxcal.priors.independent import Target
 from jaxcal.runtime.arrays import Opaque, floats, take
-from jaxcal.runtime.chunks import map_chunks
-from jaxcal.runtime.compile import program_digest
-from jaxcal.runtime.errors import InputError, count, fraction, one_of, positive
-from jaxcal.runtime.keys import as_key, new_words
+from jaxcal.runtime.checks import check_choice, check_fraction, check_int, check_positive
+from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.jit.compile import program_digest
+from jaxcal.runtime.keys import as_key, new_key_data
+from jaxcal.runtime.parallel.chunks import map_chunks
 from jaxcal.runtime.progress import progress_bar
 from jaxcal.simulators.base import Moments
 
@@ -28,7 +29,7 @@ _LEAST_ACCEPTANCE = 0.01  # without a tolerance to reach, below this a further g
 
 
 class Summarised(eqx.Module):
-    target: Unconstrained
+    target: Target
     summary: Opaque = eqx.field(static=True)  # None where it must run on the host
     digest: str = eqx.field(static=True, default="")
 
@@ -51,7 +52,7 @@ def _simulate(shared: Summarised, item: Any) -> tuple[jax.Array, jax.Array]:
 class Simulations:
     """Summaries of simulated data, counted against the budget."""
 
-    def __init__(self, target: Unconstrained, summary: Any, budget: int) -> None:
+    def __init__(self, target: Target, summary: Any, budget: int) -> None:
         self.target, self.left, y = target, budget, np.asarray(target.model.field.y)
         try:
             observed = _flat(summary, y, np)
@@ -88,9 +89,9 @@ class Simulations:
             else:
                 moments = host_moments(problem, params)
         rows = np.minimum(np.arange(-(-size // _BATCH) * _BATCH if moments is None else size), size - 1)  # one shape
-        items = jax.tree.map(lambda leaf: leaf[rows], (positions, moments, new_words(rng, size)))
+        items = jax.tree.map(lambda leaf: leaf[rows], (positions, moments, new_key_data(rng, size)))
         blocks = (take(items, slice(start, start + _BATCH)) for start in range(0, size, _BATCH))
-        parts = [map_chunks(_simulate, self.shared, block, problem.item_bytes) for block in blocks]
+        parts = [map_chunks(_simulate, self.shared, block, problem.evaluation_bytes) for block in blocks]
         values, log_prior = (np.concatenate(part)[:size] for part in zip(*parts))
         if self.on_host:
             failed, shape = np.full(len(self.used), np.nan), problem.field.y.shape
@@ -131,11 +132,14 @@ class ABC(Method):
         budget: int = 1_000_000,
         quantile: float = 0.4,
     ) -> None:
-        self.scheme, self.quantile = one_of("scheme", scheme, ("smc", "rejection")), fraction("quantile", quantile)
-        self.tolerance = None if tolerance is None else positive("tolerance", tolerance, zero=True)
+        self.scheme, self.quantile = (
+            check_choice("scheme", scheme, ("smc", "rejection")),
+            check_fraction("quantile", quantile),
+        )
+        self.tolerance = None if tolerance is None else check_positive("tolerance", tolerance, zero=True)
         open_ended = particles is None and scheme == "rejection" and (tolerance is not None or model_error is not None)
-        self.particles = None if open_ended else count("particles", particles, 10)
-        self.budget = count("budget, which must cover the particles,", budget, self.particles or 1)
+        self.particles = None if open_ended else check_int("particles", particles, 10)
+        self.budget = check_int("budget, which must cover the particles,", budget, self.particles or 1)
         if model_error is not None and (tolerance is not None or sd is not None):
             raise InputError("model_error takes the place of tolerance and sd. Leave those out.")
         if summary is not None and not callable(summary):
@@ -163,8 +167,8 @@ class ABC(Method):
         robust = 1.4826 * np.median(np.abs(finite - np.median(finite, axis=0)), axis=0)
         return np.where(robust > 0, robust, np.where(finite.std(axis=0) > 0, finite.std(axis=0), 1.0))
 
-    def sample(self, target: Unconstrained, job: Job) -> Sampled:
-        run, seed = _Run(self, Simulations(target, self.summary.value, self.budget)), new_words(job.rng)
+    def sample(self, target: Target, job: Job) -> Sampled:
+        run, seed = _Run(self, Simulations(target, self.summary.value, self.budget)), new_key_data(job.rng)
         goal = 1.0 if self.model_error is not None else self.tolerance
         state = job.checkpoint.load() if job.checkpoint else None
         if state:

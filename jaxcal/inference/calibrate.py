@@ -6,22 +6,23 @@ import jax
 
 from jaxcal.inference.abc import ABC
 from jaxcal.inference.checkpoint import Checkpoint
-from jaxcal.inference.chees import ChEES
 from jaxcal.inference.cut import sample_cut
+from jaxcal.inference.mcmc.chees import ChEES
+from jaxcal.inference.mcmc.metropolis import Gibbs, Metropolis
+from jaxcal.inference.mcmc.nuts import NUTS
 from jaxcal.inference.method import Job, Method, require_problem
-from jaxcal.inference.metropolis import Gibbs, Metropolis
-from jaxcal.inference.nuts import NUTS
 from jaxcal.inference.rounding import rounding_notes
+from jaxcal.model.likelihoods.residual_svd import ResidualSVD
 from jaxcal.model.problem import Problem
-from jaxcal.model.residual_svd import ResidualSVD
-from jaxcal.results.importance import resampled
+from jaxcal.results.diagnostics.importance import resampled
 from jaxcal.results.posterior import Population, Posterior, Record
-from jaxcal.runtime import devices
 from jaxcal.runtime.arrays import take
-from jaxcal.runtime.errors import InputError, instance, warn
-from jaxcal.runtime.keys import Key, generator, key_words
+from jaxcal.runtime.checks import check_type
+from jaxcal.runtime.errors import InputError, warn
+from jaxcal.runtime.keys import Key, generator, key_data_of
+from jaxcal.runtime.parallel import devices
+from jaxcal.runtime.parallel.threads import on_cpu
 from jaxcal.runtime.precision import precision, require
-from jaxcal.runtime.threads import on_cpu
 
 
 def choose_method(problem: Problem) -> Method:
@@ -50,9 +51,9 @@ def calibrate(
     if isinstance(problem.discrepancy, ResidualSVD):
         raise InputError("ResidualSVD gives a point estimate, not a posterior. Use jc.optimize, or jc.Discrepancy().")
     method = choose_method(problem) if method is None else method
-    instance("method", method, Method, "a method such as jc.NUTS()")
+    check_type("method", method, Method, "a method such as jc.NUTS()")
     method.check(problem)
-    words = tuple(map(int, key_words(key)))
+    words = tuple(map(int, key_data_of(key)))
     with precision(require(problem.dtype)):
         target = problem.unconstrained()
         job = Job(

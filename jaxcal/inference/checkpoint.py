@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcal.inference.starts import log_densities
 from jaxcal.model.evaluate import thetas_of
-from jaxcal.parameters.unconstrained import Unconstrained
+from jaxcal.priors.independent import Target
 from jaxcal.results.codec import Encoder
 from jaxcal.runtime.arrays import fingerprint
 from jaxcal.runtime.errors import InputError
@@ -25,7 +25,7 @@ class ForeignCheckpoint(InputError):
     """It is sound, but from another run."""
 
 
-def _probe(target: Unconstrained) -> np.ndarray:
+def _probe(target: Target) -> np.ndarray:
     """A function cannot be stored, so it is known by what it gives at a few fixed points."""
     problem, rng = target.model, np.random.default_rng(0)
     positions = target.space.draw(rng, 4)
@@ -37,7 +37,7 @@ def _probe(target: Unconstrained) -> np.ndarray:
 
 
 class Checkpoint:
-    def __init__(self, path: Any, target: Unconstrained, method: Any, key: tuple[int, ...]) -> None:
+    def __init__(self, path: Any, target: Target, method: Any, key: tuple[int, ...]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f'checkpoint must be the path of a file, such as "run.checkpoint"; got {path!r}.')
         self.path = Path(path) / "checkpoint.npz" if os.path.isdir(path) else Path(path)

@@ -6,27 +6,27 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxcal.emulators.gp import conditioned
-from jaxcal.inference.chains import MarkovMethod
+from jaxcal.emulators.exact import conditioned
+from jaxcal.inference.mcmc.chains import MarkovMethod
+from jaxcal.inference.mcmc.nuts import NUTS
 from jaxcal.inference.method import Job, Method, Sampled
-from jaxcal.inference.nuts import NUTS
 from jaxcal.model.runs_only import RunsOnly
-from jaxcal.parameters.unconstrained import Unconstrained
-from jaxcal.results.convergence import has_converged
+from jaxcal.priors.independent import Target
+from jaxcal.results.diagnostics.convergence import has_converged
 from jaxcal.runtime.arrays import Params, take
 
 _RERUNS = 20  # of a method that has no chain to continue
 
 
-def sample_cut(method: Method, target: Unconstrained, job: Job) -> tuple[Sampled, Params]:
+def sample_cut(method: Method, target: Target, job: Job) -> tuple[Sampled, Params]:
     """The draws, and the hyperparameters under which each was made."""
     problem = target.model
-    runs = Unconstrained.of(RunsOnly(problem))
+    runs = Target.of(RunsOnly(problem))
     first = NUTS().sample(runs, Job(job.rng.spawn(1)[0], job.progress)).positions
     hyper = runs.space.params(job.rng.permutation(first.reshape(-1, runs.dimension)))
     size = first.shape[0] * first.shape[1]
 
-    def given(index: int) -> Unconstrained:
+    def given(index: int) -> Target:
         surface = conditioned(problem.marginal, take(hyper, index % size))
         return eqx.tree_at(lambda t: t.model.simulator.surface, target, surface)
 

@@ -10,10 +10,10 @@ from scipy.special import logsumexp
 
 from jaxcal.inference.method import Job, Method, Sampled
 from jaxcal.inference.starts import best_starts, log_densities
-from jaxcal.parameters.climb import climb_all, curvature
-from jaxcal.parameters.unconstrained import Unconstrained, density_and_gradient
-from jaxcal.results.importance import PARETO_LIMIT, resampled, smoothed_weights
-from jaxcal.runtime.errors import count
+from jaxcal.optimizers.lbfgs import lbfgs_from_each, negative_hessian
+from jaxcal.priors.independent import Target, density_and_gradient
+from jaxcal.results.diagnostics.importance import PARETO_LIMIT, resampled, smoothed_weights
+from jaxcal.runtime.checks import check_int
 
 _CHAINS = 4
 _DEGREES = 4
@@ -34,16 +34,20 @@ class Laplace(Method):
     starts: int = eqx.field(static=True)
 
     def __init__(self, draws: int = 4000, *, correct: bool = True, starts: int = 4) -> None:
-        self.draws, self.correct, self.starts = count("draws", draws, 40), bool(correct), count("starts", starts)
+        self.draws, self.correct, self.starts = (
+            check_int("draws", draws, 40),
+            bool(correct),
+            check_int("starts", starts),
+        )
 
-    def sample(self, target: Unconstrained, job: Job) -> Sampled:
+    def sample(self, target: Target, job: Job) -> Sampled:
         rng, on_device, notes = job.rng, jax.device_put(target), []
 
         def objective(position: np.ndarray) -> Any:
             return density_and_gradient(position, on_device)
 
-        peak, *others = climb_all(objective, best_starts(target, rng, self.starts, objective))
-        values, vectors = np.linalg.eigh(np.nan_to_num(curvature(objective, peak.position)))
+        peak, *others = lbfgs_from_each(objective, best_starts(target, rng, self.starts, objective))
+        values, vectors = np.linalg.eigh(np.nan_to_num(negative_hessian(objective, peak.position)))
         if not peak.converged or values[0] <= 0:
             notes.append("Laplace found no proper mode, so its Gaussian is arbitrary. Use jc.NUTS().")
         root = vectors / np.sqrt(np.where(values > 0, values, 1.0))
@@ -78,7 +82,7 @@ def _apart(difference: np.ndarray, root: np.ndarray) -> bool:
 class _Weighted:
     """Draws from a Student t, with their importance weights."""
 
-    def __init__(self, target: Unconstrained, centre: Any, root: Any, size: int, rng: Any, degrees: float) -> None:
+    def __init__(self, target: Target, centre: Any, root: Any, size: int, rng: Any, degrees: float) -> None:
         standard = scipy.stats.multivariate_t(np.zeros(len(centre)), df=degrees)
         draws = standard.rvs(size, random_state=rng).reshape(size, -1)
         self.centre, self.root, self.positions = centre, root, centre + draws @ root.T

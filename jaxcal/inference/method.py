@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.model.problem import Problem
-from jaxcal.parameters.unconstrained import Unconstrained
-from jaxcal.runtime.errors import InputError, instance
+from jaxcal.priors.independent import Target
+from jaxcal.runtime.checks import check_type
+from jaxcal.runtime.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Job:
     rng: np.random.Generator
     progress: bool | None = False
     checkpoint: Any = None
-    imputed: Callable[[int], Unconstrained] | None = None  # under "cut" coupling, the target given each imputation
+    imputed: Callable[[int], Target] | None = None  # under "cut" coupling, the target given each imputation
 
 
 class Method(eqx.Module):
@@ -45,7 +46,7 @@ class Method(eqx.Module):
                 "none that it could trust. Use jc.Gibbs(), jc.Metropolis() or jc.SMC(), or leave the method out."
             )
 
-    def sample(self, target: Unconstrained, job: Job) -> Sampled:
+    def sample(self, target: Target, job: Job) -> Sampled:
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -65,7 +66,7 @@ def require_likelihood(problem: Problem) -> None:
 
 
 def require_problem(problem: Any, likelihood: bool = True) -> None:
-    instance("problem", problem, Problem, "a jc.Problem")
+    check_type("problem", problem, Problem, "a jc.Problem")
     if not problem.free:
         raise InputError("Every parameter of this problem is fixed. Give at least one a prior.")
     if likelihood:

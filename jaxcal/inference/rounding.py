@@ -7,8 +7,8 @@ from jaxcal.model.evaluate import log_likelihoods
 from jaxcal.model.problem import Problem
 from jaxcal.results.forecast import evenly
 from jaxcal.runtime.arrays import Params
+from jaxcal.runtime.parallel.threads import on_cpu
 from jaxcal.runtime.precision import precision
-from jaxcal.runtime.threads import on_cpu
 
 _POINTS = 16
 _TOLERANCE = 0.1  # an error of this sd in the log-likelihood moves a mean by at most about as many posterior sds

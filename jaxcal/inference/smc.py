@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
+from jaxcal.inference.mcmc.walk import DEGREES, decide, propose
 from jaxcal.inference.method import Job, Method, Sampled
-from jaxcal.inference.walk import DEGREES, decide, propose
 from jaxcal.model.evaluate import check_possible, log_likelihoods
-from jaxcal.parameters.unconstrained import Unconstrained
-from jaxcal.runtime.compile import host_jit
-from jaxcal.runtime.errors import InputError, count, fraction
-from jaxcal.runtime.keys import as_key, new_words
+from jaxcal.priors.independent import Target
+from jaxcal.runtime.checks import check_fraction, check_int
+from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.runtime.keys import as_key, new_key_data
 from jaxcal.runtime.progress import progress_bar
 
 _MOST_STAGES = 1000
@@ -44,7 +45,7 @@ _decide = host_jit(
 )
 
 
-def _scored(target: Unconstrained, positions: np.ndarray) -> dict[str, np.ndarray]:
+def _scored(target: Target, positions: np.ndarray) -> dict[str, np.ndarray]:
     likelihood = log_likelihoods(target.model, target.space.params(positions))
     return {"position": positions, "likelihood": likelihood, "prior": target.space.log_prior(positions)}
 
@@ -65,11 +66,11 @@ class SMC(Method):
     def __init__(
         self, particles: int = 1000, chains: int = 4, *, target_ess: float = 0.7, max_moves: int = 100
     ) -> None:
-        self.particles, self.chains = count("particles", particles, 20), count("chains", chains)
-        self.target_ess, self.max_moves = fraction("target_ess", target_ess), count("max_moves", max_moves)
+        self.particles, self.chains = check_int("particles", particles, 20), check_int("chains", chains)
+        self.target_ess, self.max_moves = check_fraction("target_ess", target_ess), check_int("max_moves", max_moves)
 
-    def sample(self, target: Unconstrained, job: Job) -> Sampled:
-        seed, shape = new_words(job.rng), (self.chains, self.particles)
+    def sample(self, target: Target, job: Job) -> Sampled:
+        seed, shape = new_key_data(job.rng), (self.chains, self.particles)
         state = job.checkpoint.load() if job.checkpoint else None
         if not state:
             state = _scored(target, target.space.draw(job.rng, self.chains * self.particles))
@@ -93,13 +94,13 @@ class SMC(Method):
         stats = {"lp": (state["likelihood"] + state["prior"]).reshape(shape)}
         return Sampled(state["position"].reshape(*shape, -1), stats, figures)
 
-    def _stage(self, target: Unconstrained, state: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
+    def _stage(self, target: Target, state: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
         left, values = 1 - float(state["temperature"]), state["likelihood"].astype(float)
         rise = float(_next_step(values - values.max(), self.target_ess, left))
         last = not rise < left * (1 - 1e-6) or state["stage"] >= _MOST_STAGES
         log_weights = ((left if last else rise) * values).reshape(self.chains, -1)
         total = logsumexp(log_weights, axis=1)
-        index = np.asarray(resample(new_words(rng, self.chains), np.exp(log_weights - total[:, None])))
+        index = np.asarray(resample(new_key_data(rng, self.chains), np.exp(log_weights - total[:, None])))
         index = (index + self.particles * np.arange(self.chains)[:, None]).ravel()
         temperature = 1.0 if last else state["temperature"] + rise
         particles = {name: state[name][index] for name in ("position", "likelihood", "prior")}
@@ -108,7 +109,7 @@ class SMC(Method):
         numbers["evidence"] = state["evidence"] + total - np.log(self.particles)
         return state | particles | {name: np.asarray(value, dtype=float) for name, value in numbers.items()}
 
-    def _move(self, target: Unconstrained, old: dict[str, Any], temperature: float, log_size: float, rng: Any) -> Any:
+    def _move(self, target: Target, old: dict[str, Any], temperature: float, log_size: float, rng: Any) -> Any:
         start = old["position"].astype(float)
         (size, dimension), centre = start.shape, start.mean(axis=0)
         cov = np.atleast_2d(np.cov(start.T))
@@ -124,7 +125,7 @@ class SMC(Method):
             new = _scored(target, proposal)
             with np.errstate(invalid="ignore"):
                 ratio = temperature * (new["likelihood"] - old["likelihood"]) + new["prior"] - old["prior"] + correction
-            old, rates = jax.tree.map(np.asarray, _decide(new_words(rng), ratio, old, new))
+            old, rates = jax.tree.map(np.asarray, _decide(new_key_data(rng), ratio, old, new))
             log_size += 0.0 if leap else 2 * (float(rates.mean()) - 0.3)
             stuck &= np.all(old["position"] == start, axis=1)
             memory = np.mean(features * ((old["position"] - centre) @ inverse.T), axis=0)

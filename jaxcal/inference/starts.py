@@ -6,16 +6,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.model.evaluate import check_possible, log_likelihoods
-from jaxcal.parameters.climb import Objective
-from jaxcal.parameters.unconstrained import Unconstrained
+from jaxcal.optimizers.lbfgs import Objective
+from jaxcal.priors.independent import Target
 from jaxcal.runtime.errors import InputError
 
 
-def log_densities(target: Unconstrained, positions: Float[np.ndarray, "size dim"]) -> Float[np.ndarray, " size"]:
+def log_densities(target: Target, positions: Float[np.ndarray, "size dim"]) -> Float[np.ndarray, " size"]:
     return log_likelihoods(target.model, target.space.params(positions)) + target.space.log_prior(positions)
 
 
-def candidates(target: Unconstrained, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size dim"]:
+def candidates(target: Target, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size dim"]:
     """Draws from the prior, except that what has a fitted value is drawn near it."""
     space, draws, guesses = target.space, target.space.draw(rng, size), target.model.guesses
     if guesses:
@@ -26,7 +26,7 @@ def candidates(target: Unconstrained, rng: np.random.Generator, size: int) -> Fl
 
 
 def best_starts(
-    target: Unconstrained, rng: np.random.Generator, count: int, objective: Objective | None = None, centred: Any = ()
+    target: Target, rng: np.random.Generator, count: int, objective: Objective | None = None, centred: Any = ()
 ) -> Float[np.ndarray, "count dim"]:
     """The most probable of many candidates, the best first.
 
@@ -34,7 +34,7 @@ def best_starts(
     held at the middle of their priors.
     """
     problem = target.model
-    size = max(2 * count, 32 if objective and problem.item_bytes > 2**21 else 256)
+    size = max(2 * count, 32 if objective and problem.evaluation_bytes > 2**21 else 256)
     for attempt in (size, 16 * size):
         draws = candidates(target, rng, attempt)
         draws[:, list(centred)] = 0

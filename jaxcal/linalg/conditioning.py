@@ -13,7 +13,7 @@ from jaxcal.linalg.lapack import solve_general
 from jaxcal.runtime.arrays import Array
 
 
-class Evidence(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """With C the map from latents to data, V the data's covariance and r the residual, trend removed."""
 
     score: Float[Array, "k u"]  # C' V^-1 r
@@ -27,7 +27,7 @@ def _inverse(matrix: Array) -> jax.Array:
     return dense.inverse(matrix)[1]
 
 
-def weigh(prior: Gaussian, y: Float[Array, "n d"]) -> Evidence:
+def condition(prior: Gaussian, y: Float[Array, "n d"]) -> SufficientStatistics:
     residual, seen = prior.residual(y)
     k, u = prior.basis.shape[2], prior.sites
     if prior.wants_dense:
@@ -47,21 +47,24 @@ def weigh(prior: Gaussian, y: Float[Array, "n d"]) -> Evidence:
             variances = jnp.concatenate([latent.cov for latent in prior.latents]).T
             systems = jnp.eye(k)[None] + reduced.gram * variances[:, None, :]
             solved = jax.vmap(solve_general)(systems, jnp.concatenate([reduced.score[:, :, None], reduced.gram], 2))[1]
-            return Evidence(solved[:, :, 0].T, solved[:, :, 1:])
+            return SufficientStatistics(solved[:, :, 0].T, solved[:, :, 1:])
         gram = jnp.einsum("ikl,ij->kilj", reduced.gram, jnp.eye(u)).reshape(k * u, k * u)
         solved = solve_general(prior.system(reduced.gram), jnp.column_stack([reduced.score.T.ravel(), gram]))[1]
         score, information = solved[:, 0], solved[:, 1:]
     score, information = score.reshape(k, u), information.reshape(k, u, k, u)
     if prior.trend is None:
-        return Evidence(score, information)
+        return SufficientStatistics(score, information)
     leverage = jnp.einsum("kij,jp->kip", information[:, :, 0], prior.trend)
     cov = _inverse(prior.trend.T @ leverage[0])
     coefficients = cov @ (prior.trend.T @ score[0])
-    return Evidence(score - leverage @ coefficients, information, coefficients, cov, leverage)
+    return SufficientStatistics(score - leverage @ coefficients, information, coefficients, cov, leverage)
 
 
 def update(
-    evidence: Evidence, cross: Float[Array, "k v u"], trend: Float[Array, "k v p"] | None, joint: bool = False
+    evidence: SufficientStatistics,
+    cross: Float[Array, "k v u"],
+    trend: Float[Array, "k v p"] | None,
+    joint: bool = False,
 ) -> tuple[Float[jax.Array, "k v"], jax.Array]:
     """The mean of the latents at v new sites, and the change in their covariance: (v, k, k), or (k, v, k, v) if joint.
 
@@ -120,7 +123,7 @@ def _masked_leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any,
         if prior.latents:
             site = row if prior.site is None else prior.site[row]
             cross = jnp.concatenate([latent.matrices for latent in prior.latents])[:, site][:, None]
-            mean, change = update(weigh(prior, rest), cross, None)
+            mean, change = update(condition(prior, rest), cross, None)
             basis = prior.basis[row]
             error, variance = error - basis @ mean[:, 0], variance + jnp.sum((basis @ change[0]) * basis, axis=1)
         return whole - prior.log_prob(rest), jnp.where(jnp.isnan(jnp.asarray(y)[row]), 0, error), variance

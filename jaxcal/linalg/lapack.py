@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxcal.runtime import threads
 from jaxcal.runtime.arrays import Array
+from jaxcal.runtime.parallel import threads
 
 
 def _looped(function: Callable[..., Any]) -> Callable[..., Any]:

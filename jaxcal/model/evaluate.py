@@ -9,13 +9,13 @@ from jaxtyping import Float
 
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.linalg.gaussian import Gaussian
-from jaxcal.model.noise import Noise
+from jaxcal.model.likelihoods.noise import Noise
 from jaxcal.model.problem import Problem
-from jaxcal.parameters.unconstrained import nan_as_impossible
+from jaxcal.priors.independent import nan_as_impossible
 from jaxcal.runtime.arrays import Array, Params, take, to_host
-from jaxcal.runtime.chunks import map_chunks
-from jaxcal.runtime.compile import host_jit
 from jaxcal.runtime.errors import InputError, warn
+from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.runtime.parallel.chunks import map_chunks
 from jaxcal.simulators.base import Moments
 
 _HOST_BATCH = 2048
@@ -48,7 +48,7 @@ def map_params(function: Any, problem: Problem, params: Params, extra: Any = Non
     for start in range(0, size, step):
         some, more, known = take((params, extra, moments), slice(start, start + step))
         parts.append(
-            map_chunks(function, problem, (some, known or host_moments(problem, some), more), problem.item_bytes)
+            map_chunks(function, problem, (some, known or host_moments(problem, some), more), problem.evaluation_bytes)
         )
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 

@@ -12,24 +12,25 @@ import numpyro
 from jaxtyping import Float
 
 from jaxcal.data.field import Field
-from jaxcal.emulators.basis import BasisEmulator
-from jaxcal.emulators.design import Layout
+from jaxcal.emulators.basis.model import BasisEmulator
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.emulators.gp import GP, MOST_RUNS, krige, prefixed
-from jaxcal.emulators.marginal import Marginal
+from jaxcal.emulators.exact import GP, MOST_RUNS, krige, prefixed
+from jaxcal.gp.design import Layout
+from jaxcal.gp.marginal import Marginal
 from jaxcal.linalg.gaussian import Gaussian
-from jaxcal.model.discrepancy import BoundDiscrepancy, Discrepancy
-from jaxcal.model.noise import BoundNoise, Noise
-from jaxcal.model.observation import Observation
-from jaxcal.model.residual_svd import ResidualSVD
-from jaxcal.parameters import priors as prior_tools
-from jaxcal.parameters.hyper import Named, read_priors, spread_setting
-from jaxcal.parameters.priors import Prior, is_prior
-from jaxcal.parameters.unconstrained import Unconstrained, nan_as_impossible
+from jaxcal.model.discrepancy.settings import BoundDiscrepancy, Discrepancy
+from jaxcal.model.likelihoods.custom import Observation
+from jaxcal.model.likelihoods.noise import BoundNoise, Noise
+from jaxcal.model.likelihoods.residual_svd import ResidualSVD
+from jaxcal.priors import distributions as prior_tools
+from jaxcal.priors.distributions import Prior, is_prior
+from jaxcal.priors.independent import Target, nan_as_impossible
+from jaxcal.priors.settings import NamedSettings, read_priors, spread_setting
 from jaxcal.runtime.arrays import Params, floats, spread
-from jaxcal.runtime.chunks import UNBATCHED_BYTES
-from jaxcal.runtime.errors import InputError, instance, listing, one_of, suggestion
+from jaxcal.runtime.checks import check_choice, check_type
+from jaxcal.runtime.errors import InputError, listing, suggestion
 from jaxcal.runtime.methods import plain_method
+from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES
 from jaxcal.runtime.precision import require
 from jaxcal.simulators.base import Moments, Simulator
 from jaxcal.simulators.function import JaxFunction
@@ -52,12 +53,12 @@ class Problem(eqx.Module):
     field: Field
     discrepancy: Any
     noise: Any
-    theta: Named
+    theta: NamedSettings
     bias: BoundDiscrepancy | None
     error: BoundNoise | None
     observation: Observation | None  # in place of Gaussian error
     marginal: Marginal | None  # the runs' likelihood, unless the emulator stays at its fit
-    inflation: Named
+    inflation: NamedSettings
     noiseless: bool = eqx.field(static=True)
     coupling: str = eqx.field(static=True)
     reality: str = eqx.field(static=True)
@@ -76,14 +77,14 @@ class Problem(eqx.Module):
         inflate: Any = None,
         dtype: str = "float64",
     ) -> None:
-        self.dtype, self.coupling = require(dtype), one_of("coupling", coupling, ("modular", "full", "cut"))
-        instance("field", field, Field, "a jc.Field")
+        self.dtype, self.coupling = require(dtype), check_choice("coupling", coupling, ("modular", "full", "cut"))
+        check_type("field", field, Field, "a jc.Field")
         self.field, self.theta = field, read_priors(priors)
         self.simulator = as_simulator(simulator).bind(field, self.theta.all)
         self.marginal = None if coupling == "modular" else _runs_likelihood(self.simulator, coupling)
         self.discrepancy, self.bias = discrepancy, _bind_discrepancy(discrepancy, field, self.simulator)
-        self.reality = one_of("reality", reality, ("mean", "draw"))
-        self.inflation = Named({} if inflate is None else {"inflation": spread_setting("inflate", inflate)})
+        self.reality = check_choice("reality", reality, ("mean", "draw"))
+        self.inflation = NamedSettings({} if inflate is None else {"inflation": spread_setting("inflate", inflate)})
         emulated = isinstance(self.simulator, Emulator)
         if not emulated and (inflate is not None or (reality == "draw" and not self.simulator.stochastic)):
             raise InputError(
@@ -132,10 +133,10 @@ class Problem(eqx.Module):
         """Log-likelihood plus log prior."""
         return self.log_likelihood(params) + self.log_prior(params)
 
-    def unconstrained(self) -> Unconstrained:
+    def unconstrained(self) -> Target:
         """The posterior as a log-density of one real vector, with the maps to and from parameters."""
         require(self.dtype)
-        return Unconstrained.of(self)
+        return Target.of(self)
 
     @plain_method
     def numpyro_model(self) -> None:
@@ -187,12 +188,12 @@ class Problem(eqx.Module):
         return {name: value for name, value in fitted.items() if name in self.free}
 
     @property
-    def item_bytes(self) -> float:
+    def evaluation_bytes(self) -> float:
         """Roughly the working memory of one evaluation."""
         field, refits = self.field, self.marginal is not None and self.coupling == "full"
         latents = self.bias.terms if self.bias else int(isinstance(self.simulator, Emulator))
         numbers = (4 + 3 * latents) * field.y.size + 3 * (latents * field.sites) ** 2 + self.simulator.footprint(field)
-        numbers += self.marginal.item_bytes / 8 if self.marginal and refits else 0
+        numbers += self.marginal.evaluation_bytes / 8 if self.marginal and refits else 0
         least = UNBATCHED_BYTES if self.simulator.factors_matrices else 0
         return max(8.0 * (numbers + 64 + 3 * (np.size(self.error.cov) if self.error else 0)), least)
 
@@ -245,7 +246,7 @@ class Problem(eqx.Module):
     def checked(self, params: Any) -> Params:
         require(self.dtype)
         free = self.free
-        instance("params", params, Mapping, f"a dict with {listing(free)}")
+        check_type("params", params, Mapping, f"a dict with {listing(free)}")
         if self.marginal and self.marginal.free.keys() & params.keys():  # under "cut" they are optional
             free = free | self.marginal.free
         for name in params.keys() - free.keys():
@@ -284,8 +285,8 @@ def as_simulator(simulator: Any) -> Simulator:
 
 def _bind_noise(noise: Any, discrepancy: Any, field: Field, simulator: Simulator) -> BoundNoise:
     if isinstance(noise, str):
-        one_of("noise, if not a jc.Noise or a function,", noise, ("none",))
-    instance("noise", noise, (Noise, str, type(None)), "such as jc.Noise(sd=0.1), or a function")
+        check_choice("noise, if not a jc.Noise or a function,", noise, ("none",))
+    check_type("noise", noise, (Noise, str, type(None)), "such as jc.Noise(sd=0.1), or a function")
     if not isinstance(noise, Noise):
         # ResidualSVD estimates the noise itself, and a stochastic simulator brings its own.
         supplied = isinstance(discrepancy, ResidualSVD) or simulator.stochastic or noise == "none"
@@ -301,7 +302,7 @@ def _bind_discrepancy(discrepancy: Any, field: Field, simulator: Simulator) -> B
     if isinstance(discrepancy, ResidualSVD):
         discrepancy.check(field)
     elif discrepancy is not None:
-        instance("discrepancy", discrepancy, Discrepancy, "jc.Discrepancy() or None")
+        check_type("discrepancy", discrepancy, Discrepancy, "jc.Discrepancy() or None")
         return BoundDiscrepancy(discrepancy, field, simulator)
     return None
 

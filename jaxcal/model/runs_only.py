@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Float
 
-from jaxcal.emulators.gp import prefixed
-from jaxcal.emulators.marginal import Marginal
+from jaxcal.emulators.exact import prefixed
+from jaxcal.gp.marginal import Marginal
 from jaxcal.model.problem import Problem
-from jaxcal.parameters.priors import Prior
+from jaxcal.priors.distributions import Prior
 from jaxcal.runtime.arrays import Params
 from jaxcal.simulators.base import Simulator
 
@@ -30,8 +30,8 @@ class RunsOnly(eqx.Module):
         return self.marginal.free
 
     @property
-    def item_bytes(self) -> float:
-        return self.marginal.item_bytes
+    def evaluation_bytes(self) -> float:
+        return self.marginal.evaluation_bytes
 
     def score(self, params: Params, moments: Any = None) -> Float[jax.Array, ""]:
         return self.marginal.score(params)

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxcal.data.columns import require_same_names
 from jaxcal.data.field import Field
-from jaxcal.parameters.hyper import spread_setting
+from jaxcal.priors.settings import spread_setting
 from jaxcal.runtime.arrays import Array, backend, spread
 from jaxcal.runtime.errors import InputError
 from jaxcal.simulators.base import Simulator

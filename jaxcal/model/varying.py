@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
-from jaxcal.parameters.priors import Prior
+from jaxcal.priors.distributions import Prior
 from jaxcal.runtime.arrays import Array, Params, backend, traced
 from jaxcal.runtime.errors import InputError
 

@@ -11,13 +11,14 @@ import jinja2
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.parameters.priors import describe, is_prior
+from jaxcal.inference.history.match import HistoryMatch
+from jaxcal.priors.distributions import describe, is_prior
 from jaxcal.report import plots
 from jaxcal.results.estimate import Estimate
-from jaxcal.results.implausibility import HistoryMatch
+from jaxcal.results.files import versions
 from jaxcal.results.posterior import Posterior
-from jaxcal.results.storage import versions
-from jaxcal.runtime.errors import CalibrationWarning, InputError, instance, listing
+from jaxcal.runtime.checks import check_type
+from jaxcal.runtime.errors import CalibrationWarning, InputError, listing
 from jaxcal.runtime.files import write_atomically
 
 Chart = tuple[str, str, Callable[[], Any]]  # a title, how to read it, and its figure
@@ -197,7 +198,7 @@ def write_report(
         HistoryMatch: _of_match,
         Emulator: _of_emulator,
     }
-    instance("result", result, tuple(makers), "a posterior, an estimate, a history match or an emulator")
+    check_type("result", result, tuple(makers), "a posterior, an estimate, a history match or an emulator")
     content = next(make(result) for kind, make in makers.items() if isinstance(result, kind))
     if isinstance(result, Emulator):
         facts = [("Emulator", result.describe())]

@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxcal.data.columns import element_names
 from jaxcal.report.canvas import BLUE, GREY, INK, MOST_PANELS, ORANGE, Figure, label, legend, panels
-from jaxcal.results import loo
-from jaxcal.results.diagnosis import prior_draws
+from jaxcal.results.diagnostics import loo
+from jaxcal.results.diagnostics.findings import prior_draws
 from jaxcal.results.forecast import evenly
 from jaxcal.results.posterior import Posterior, elements
-from jaxcal.runtime.errors import InputError, instance, listing
+from jaxcal.runtime.checks import check_type
+from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.precision import precision
 
 __all__ = [
@@ -29,7 +30,7 @@ __all__ = [
 
 
 def _chosen(posterior: Posterior, names: Sequence[str] | None, most: int = MOST_PANELS) -> dict[str, np.ndarray]:
-    instance("posterior", posterior, Posterior, "the result of jc.calibrate")
+    check_type("posterior", posterior, Posterior, "the result of jc.calibrate")
     if names is None:
         return dict(itertools.islice(elements(posterior.draws), most))
     names = [names] if isinstance(names, str) else names

@@ -14,19 +14,19 @@ from numpyro.distributions import transforms
 
 from jaxcal.data.field import Field
 from jaxcal.data.runs import Runs
-from jaxcal.emulators.basis import Basis
+from jaxcal.emulators.basis.model import Basis
+from jaxcal.emulators.choice import restore
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.emulators.fitting import restore
-from jaxcal.emulators.gp import GP
-from jaxcal.emulators.local import LocalGP
-from jaxcal.emulators.noisy import HetGP, StochasticKriging
-from jaxcal.emulators.treed import TreedGP
-from jaxcal.kernels import stationary
-from jaxcal.model.discrepancy import Discrepancy
-from jaxcal.model.noise import Noise
+from jaxcal.emulators.exact import GP
+from jaxcal.emulators.heteroskedastic.models import HetGP, StochasticKriging
+from jaxcal.emulators.local.model import LocalGP
+from jaxcal.emulators.treed.model import TreedGP
+from jaxcal.gp.kernels import stationary
+from jaxcal.model.discrepancy.settings import Discrepancy
+from jaxcal.model.likelihoods.noise import Noise
+from jaxcal.model.likelihoods.residual_svd import ResidualSVD
 from jaxcal.model.problem import Problem
-from jaxcal.model.residual_svd import ResidualSVD
-from jaxcal.parameters.priors import CorrelationBeta
+from jaxcal.priors.distributions import CorrelationBeta
 from jaxcal.runtime.arrays import Opaque
 from jaxcal.runtime.errors import InputError, listing
 

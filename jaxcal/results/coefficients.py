@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.emulators.kriging import Kriging
-from jaxcal.linalg.conditioning import update, weigh
+from jaxcal.gp.kriging import Kriging
+from jaxcal.linalg.conditioning import condition, update
 from jaxcal.linalg.dense import symmetric_root
 from jaxcal.model.evaluate import map_params
 from jaxcal.model.problem import Problem
@@ -39,7 +39,7 @@ def _draw(problem: Problem, item: Any) -> Params:
         )
         cross = cross.at[0, :first].set(surface.trend_root @ gap.T)
     trend = jnp.zeros((latents, size, second)).at[-1, first:].set(jnp.eye(second)) if second else None
-    shift, change = update(weigh(prior, field.table), cross, trend, joint=True)
+    shift, change = update(condition(prior, field.table), cross, trend, joint=True)
     draw = (
         mean
         + shift.sum(axis=0)

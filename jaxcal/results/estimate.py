@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.data.columns import element_names, require_same_names
-from jaxcal.emulators.prediction import Prediction
+from jaxcal.gp.prediction import Prediction
 from jaxcal.model.evaluate import log_likelihoods
 from jaxcal.model.problem import Problem
 from jaxcal.results import forecast
@@ -110,7 +110,7 @@ class Estimate(eqx.Module):
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """As netCDF, for `jc.load`."""
-        later("results.storage").save(self, path, overwrite)
+        later("results.files").save(self, path, overwrite)
 
     def _repr_html_(self) -> str:
         return as_html(repr(self).partition("\n")[0], self.summary(), self.record.notes)

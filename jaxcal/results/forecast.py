@@ -12,16 +12,17 @@ from jaxtyping import Float
 from jaxcal.data.columns import read_columns, rows_of
 from jaxcal.data.inputs import Inputs, new_inputs
 from jaxcal.data.outputs import read_support
-from jaxcal.emulators.prediction import Prediction
-from jaxcal.linalg.conditioning import draw_latents, update, weigh
+from jaxcal.gp.prediction import Prediction
+from jaxcal.linalg.conditioning import condition, draw_latents, update
 from jaxcal.linalg.gaussian import Gaussian
 from jaxcal.model.evaluate import batch_size, host_moments, thetas_of
+from jaxcal.model.likelihoods.residual_svd import ResidualSVD
 from jaxcal.model.problem import Problem
-from jaxcal.model.residual_svd import ResidualSVD
 from jaxcal.runtime.arrays import Params, take, to_host
-from jaxcal.runtime.chunks import map_chunks
-from jaxcal.runtime.errors import InputError, one_of, warn
-from jaxcal.runtime.keys import as_key, new_words
+from jaxcal.runtime.checks import check_choice
+from jaxcal.runtime.errors import InputError, warn
+from jaxcal.runtime.keys import as_key, new_key_data
+from jaxcal.runtime.parallel.chunks import map_chunks
 from jaxcal.runtime.precision import precision, require
 from jaxcal.simulators.base import Moments
 
@@ -36,7 +37,7 @@ class Request(eqx.Module):
 
 
 def request(problem: Problem, x: Any, support: Any, of: str) -> Request:
-    one_of("of", of, QUANTITIES)
+    check_choice("of", of, QUANTITIES)
     field = problem.field
     if of == "discrepancy" and problem.discrepancy is None:
         raise InputError("This problem has no discrepancy to predict. Build it with discrepancy=jc.Discrepancy().")
@@ -107,7 +108,7 @@ def _conditioned(problem: Problem, ask: Request, params: Params, known: Any, joi
     run_variance = jnp.broadcast_to((ask.of == "simulator") * new.run_variance, new.mean.shape)
     if not crosses:
         return prior, run_variance, None
-    evidence = weigh(problem.gaussian(params, old), field.table)
+    evidence = condition(problem.gaussian(params, old), field.table)
     return prior, run_variance, (np.array(wanted, float), *update(evidence, jnp.concatenate(crosses), trend, joint))
 
 
@@ -172,7 +173,7 @@ def _over_draws(function: Any, problem: Problem, ask: Request, params: Params, w
             known = to_host((old, new))
         extra = 12.0 * at.rows * _width(problem, ask) + 4 * at.sites * (field.sites + (words is not None) * at.sites)
         extra += problem.simulator.footprint(at) + (3 * problem.marginal.design.size**2 if problem.marginal else 0)
-        result = map_chunks(function, (problem, ask), (params, known, words), problem.item_bytes + 8 * extra)
+        result = map_chunks(function, (problem, ask), (params, known, words), problem.evaluation_bytes + 8 * extra)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:2], *(leaf.shape[2:] * (field.y.ndim - 1))), result)
 
 
@@ -182,7 +183,7 @@ def evenly(params: Params, size: int) -> Params:
 
 
 def default_draws(problem: Problem) -> int:
-    return 200 if problem.simulator.on_host else 4000 if problem.item_bytes < 2**18 else 1000
+    return 200 if problem.simulator.on_host else 4000 if problem.evaluation_bytes < 2**18 else 1000
 
 
 def given_each(problem: Problem, params: Params, ask: Request) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -198,7 +199,7 @@ def forecast(problem: Problem, params: Params, ask: Request, draws: int | None =
         # The user's distribution may have no moments, so it is drawn from, with a fixed key.
         size = max(batch_size(params), min(4000, room))
         params = take(params, np.arange(size) % batch_size(params))
-        means = realisations(problem, params, ask, new_words(np.random.default_rng(0), size))
+        means = realisations(problem, params, ask, new_key_data(np.random.default_rng(0), size))
         variances = noise = np.zeros_like(means)
     else:
         means, variances, noise = given_each(problem, params, ask)

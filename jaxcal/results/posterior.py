@@ -11,18 +11,19 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.data.columns import element_names
-from jaxcal.emulators.prediction import Prediction
+from jaxcal.gp.prediction import Prediction
 from jaxcal.model.problem import Problem
 from jaxcal.results import forecast
 from jaxcal.results.coefficients import draw_coefficients
-from jaxcal.results.convergence import chain_statistics, convergence_problems
-from jaxcal.results.diagnosis import Finding, findings
-from jaxcal.results.loo import LeftOut, leave_one_out
+from jaxcal.results.diagnostics.convergence import chain_statistics, convergence_problems
+from jaxcal.results.diagnostics.findings import Finding, findings
+from jaxcal.results.diagnostics.loo import LeftOut, leave_one_out
 from jaxcal.results.netcdf import arviz_groups, to_datatree
 from jaxcal.runtime.arrays import Params
-from jaxcal.runtime.errors import count, warn
+from jaxcal.runtime.checks import check_int
+from jaxcal.runtime.errors import warn
 from jaxcal.runtime.hooks import later
-from jaxcal.runtime.keys import Key, generator, new_words
+from jaxcal.runtime.keys import Key, generator, new_key_data
 
 QUANTILES = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
 
@@ -134,7 +135,7 @@ class Posterior(eqx.Module):
         Without `x` it is at the field's own rows. The result is the mixture over `draws` evenly spaced draws.
         """
         ask = forecast.request(self.problem, x, support, of)
-        return forecast.forecast(self.problem, self.flat(), ask, None if draws is None else count("draws", draws))
+        return forecast.forecast(self.problem, self.flat(), ask, None if draws is None else check_int("draws", draws))
 
     def sample(
         self, x: Any = None, of: str = "reality", *, key: Key, support: Any = None, draws: int = 200
@@ -142,14 +143,16 @@ class Posterior(eqx.Module):
         """As `predict`, but joint draws across the rows of `x`, each from another posterior draw."""
         ask, params = (
             forecast.request(self.problem, x, support, of),
-            forecast.evenly(self.flat(), count("draws", draws)),
+            forecast.evenly(self.flat(), check_int("draws", draws)),
         )
-        return forecast.realisations(self.problem, params, ask, new_words(generator(key), len(params[self.names[0]])))
+        return forecast.realisations(
+            self.problem, params, ask, new_key_data(generator(key), len(params[self.names[0]]))
+        )
 
     def trend(self, *, key: Key, draws: int = 1000) -> dict[str, Float[np.ndarray, "draws terms"]]:
         """Draws of the "emulator" and "discrepancy" trends: the intercept and then slopes, in the user's units."""
-        params = forecast.evenly(self.flat(), count("draws", draws))
-        return draw_coefficients(self.problem, params, new_words(generator(key), len(params[self.names[0]])))
+        params = forecast.evenly(self.flat(), check_int("draws", draws))
+        return draw_coefficients(self.problem, params, new_key_data(generator(key), len(params[self.names[0]])))
 
     def loo(self) -> LeftOut:
         """Each row of the field predicted from the others: its `log_density`, `error`, `sd` and `pareto_k`."""
@@ -161,7 +164,7 @@ class Posterior(eqx.Module):
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """As netCDF, for ArviZ and `jc.load`."""
-        later("results.storage").save(self, path, overwrite)
+        later("results.files").save(self, path, overwrite)
 
     def flat(self) -> Params:
         """The draws of all chains, end to end."""

@@ -11,7 +11,7 @@ from jaxcal.runtime.errors import InputError
 Key: TypeAlias = int | jax.Array | np.ndarray
 
 
-def key_words(key: Any) -> np.ndarray:
+def key_data_of(key: Any) -> np.ndarray:
     """The key as two 32-bit words; an int gives the same as `jax.random.key` of it."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         return np.array([(int(key) >> 32) & 0xFFFFFFFF, int(key) & 0xFFFFFFFF], dtype=np.uint32)
@@ -23,10 +23,10 @@ def key_words(key: Any) -> np.ndarray:
 
 
 def generator(key: Any) -> np.random.Generator:
-    return np.random.default_rng(key_words(key))
+    return np.random.default_rng(key_data_of(key))
 
 
-def new_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
+def new_key_data(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """Raw keys, to be wrapped by `as_key` inside compiled code."""
     return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
@@ -34,7 +34,7 @@ def new_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
 def as_key(key: Any) -> jax.Array:
     """A typed JAX key from an int, raw words or a key; traced ones too."""
     if not isinstance(key, jax.core.Tracer):
-        key = key_words(key)
+        key = key_data_of(key)
     if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
     return jax.random.key(key) if key.shape == () else jax.random.wrap_key_data(key, impl="threefry2x32")

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcal.runtime.errors import InputError, one_of
+from jaxcal.runtime.checks import check_choice
+from jaxcal.runtime.errors import InputError
 
 
 def is_64_bit() -> bool:
@@ -16,7 +17,7 @@ def is_64_bit() -> bool:
 
 def require(dtype: Any) -> str:
     """The name of `dtype`, once it is known that JAX can compute in it."""
-    name = one_of("dtype", dtype if isinstance(dtype, str) else np.dtype(dtype).name, ("float64", "float32"))
+    name = check_choice("dtype", dtype if isinstance(dtype, str) else np.dtype(dtype).name, ("float64", "float32"))
     if name == "float64" and not is_64_bit():
         raise InputError(
             "jaxcal needs 64-bit numbers, and JAX is in 32-bit mode. Add this line after your imports:\n"

@@ -15,12 +15,12 @@ from jaxtyping import Float
 from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.data.outputs import is_curve_list, pad
-from jaxcal.parameters.priors import example_values
+from jaxcal.priors.distributions import example_values
 from jaxcal.runtime.arrays import Opaque, Params, backend
-from jaxcal.runtime.chunks import UNBATCHED_BYTES, map_chunks
-from jaxcal.runtime.compile import program_digest
 from jaxcal.runtime.errors import InputError, listing
-from jaxcal.runtime.keys import as_key, new_words
+from jaxcal.runtime.jit.compile import program_digest
+from jaxcal.runtime.keys import as_key, new_key_data
+from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES, map_chunks
 from jaxcal.simulators.base import Moments, Simulator
 
 _FACTORISATION = re.compile(r"= (cholesky|triangular_solve|lu|qr|geqrf|svd|eigh?|schur|tridiagonal_solve)\b")
@@ -130,7 +130,7 @@ class JaxFunction(Simulator):
         self, at: Inputs, thetas: Params, size: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "size n d"]:
         return map_chunks(
-            _draw, (self, at), (thetas, new_words(rng, size)), UNBATCHED_BYTES / (1 if self.lapack else 64)
+            _draw, (self, at), (thetas, new_key_data(rng, size)), UNBATCHED_BYTES / (1 if self.lapack else 64)
         )
 
     def moments(self, at: Inputs, theta: Params, joint: bool = True) -> Moments:

@@ -1,0 +1,1 @@
+"""Studies built on calibration: sensitivity, model comparison and simulation-based calibration."""

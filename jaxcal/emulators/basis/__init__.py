@@ -1,0 +1,1 @@
+"""Vector and functional output, through an SVD basis."""

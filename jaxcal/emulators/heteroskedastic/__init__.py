@@ -1,0 +1,1 @@
+"""Emulators of stochastic simulators whose noise varies."""

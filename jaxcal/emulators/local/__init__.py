@@ -1,0 +1,1 @@
+"""Kriging from each point's neighbours."""

@@ -1,0 +1,1 @@
+"""A treed GP, for simulators that jump."""

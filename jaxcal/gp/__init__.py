@@ -1,0 +1,1 @@
+"""The mathematics of Gaussian processes, which emulators and discrepancies share."""

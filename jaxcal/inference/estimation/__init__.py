@@ -1,0 +1,1 @@
+"""Point estimates, and the likelihood on a grid."""

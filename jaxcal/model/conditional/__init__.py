@@ -1,0 +1,1 @@
+"""What follows exactly from the field data, given one value of the parameters."""

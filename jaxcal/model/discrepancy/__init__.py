@@ -1,0 +1,1 @@
+"""The gap between simulator and reality."""

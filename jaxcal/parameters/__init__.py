@@ -1,1 +1,0 @@
-"""Priors, hyperparameters, the unconstrained space, and optimisation over it."""

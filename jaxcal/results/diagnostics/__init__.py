@@ -1,0 +1,1 @@
+"""Reasons to trust or doubt a result."""

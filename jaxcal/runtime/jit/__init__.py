@@ -1,0 +1,1 @@
+"""Compiling quickly, and keeping compiled code between processes."""

@@ -1,0 +1,1 @@
+"""Designs, and running them into a store."""

@@ -1,0 +1,1 @@
+"""Simulators outside JAX: black boxes and programs."""
