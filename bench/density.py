@@ -19,7 +19,7 @@ def measure(size):
         jc.GP(jc.SquaredExponential(), mean="zero").marginal(Layout.of(jc.Runs(x, y=y)).design(y))
     )
     params = jax.device_put({name: np.asarray(0.1 if "nugget" in name else 1.0) for name in marginal.free})
-    both = host_jit(jax.value_and_grad(lambda params, marginal: marginal.score(params)), lambda *_: True)
+    both = host_jit(jax.value_and_grad(lambda params, marginal: marginal(params)), lambda *_: True)
     with single_blas_thread():  # as in a fit; LAPACK, below, has every core
         ours, (value, _) = best(lambda: jax.block_until_ready(both(params, marginal)), 20)
     matrix = np.asfortranarray(np.exp(-cdist(x, x, "sqeuclidean") / 2) + 0.01 * np.eye(size))
@@ -33,8 +33,8 @@ def coupled(times):
     import jax
 
     from bench import plain, scattered
-    from jaxcal.priors.independent import density_and_gradient
     from jaxcal.runtime.parallel.threads import single_blas_thread
+    from jaxcal.target.target import density_and_gradient
 
     target = jax.device_put(plain.jaxcal_problem(*scattered.data(times)).unconstrained())
     with single_blas_thread():

@@ -73,7 +73,7 @@ def ours():
     both = jax.jit(jax.value_and_grad(target.log_density))
     with single_blas_thread():  # as in `calibrate`
         seconds, value = best(lambda: float(both(np.zeros(15))[0]), 200)
-    return seconds, value - np.log(target.space.scale).sum()
+    return seconds, value - np.log(target.priors.scale).sum()
 
 
 def run():

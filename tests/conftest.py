@@ -4,9 +4,13 @@ from pathlib import Path
 
 import hypothesis
 import jax
+import jaxtyping
 import pytest
 
-from jaxcal.runtime.jit.cache import use_persistent_cache
+# Every call in the package is checked against its shape annotations. The hook must come before any import of it.
+jaxtyping.install_import_hook(os.environ.get("JAXCAL_SHAPES", "none").split(), "tests.shapes.check_shapes")
+
+from jaxcal.runtime.jit.cache import use_persistent_cache  # noqa: E402
 
 ROOT = Path(__file__).parent.parent
 
@@ -15,6 +19,7 @@ os.environ.setdefault("JAXCAL_CACHE", str(ROOT / ".jax_cache"))
 use_persistent_cache()
 gc.set_threshold(100_000)  # each sweep visits all that JAX has cached
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 hypothesis.settings.load_profile("quick")
 

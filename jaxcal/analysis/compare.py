@@ -9,8 +9,6 @@ from jaxcal.inference.calibrate import calibrate
 from jaxcal.inference.method import Job, Method
 from jaxcal.inference.smc import SMC
 from jaxcal.model.problem import Problem
-from jaxcal.model.runs_only import RunsOnly
-from jaxcal.priors.independent import Target
 from jaxcal.results.diagnostics.importance import PARETO_LIMIT
 from jaxcal.results.diagnostics.loo import leave_one_out
 from jaxcal.results.posterior import Posterior
@@ -18,6 +16,7 @@ from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, warn
 from jaxcal.runtime.keys import Key, generator
 from jaxcal.runtime.precision import precision
+from jaxcal.target.target import Target
 
 
 def compare(problems: Mapping[str, Any] | Sequence[Any], method: Method | None = None, *, key: Key) -> Any:
@@ -84,7 +83,7 @@ def _error(values: np.ndarray) -> float:
 
 def _evidence(name: str, posterior: Posterior, key: Key) -> tuple[float, float]:
     problem, value, error = posterior.problem, posterior.log_evidence, posterior.figures.get("log_evidence_se", np.nan)
-    if problem.bias and problem.bias.trend.terms:
+    if problem.traits.has_improper_prior:
         warn(
             f'"{name}" has no evidence, as the trend of its discrepancy has a flat prior. Use mean="zero", or elpd_loo.'
         )
@@ -92,11 +91,12 @@ def _evidence(name: str, posterior: Posterior, key: Key) -> tuple[float, float]:
     if value is None:
         warn(f'"{name}" has no evidence: that needs jc.SMC() or jc.Laplace(), and coupling other than "cut".')
         return np.nan, np.nan
-    if problem.coupling != "full":
-        return value, error
-    runs = RunsOnly(problem)
     with precision(problem.dtype):
-        if not runs.free:
-            return value - float(runs.score({})), error
-        alone = SMC().sample(Target.of(runs), Job(generator(key))).figures
-    return value - alone["log_evidence"], float(np.hypot(error, alone["log_evidence_se"]))
+        for runs in problem.included_runs:
+            if not runs.free:
+                value -= float(runs({}))
+                continue
+            alone = SMC().sample(Target.of(runs), Job(generator(key))).figures
+            value -= alone["log_evidence"]
+            error = float(np.hypot(error, alone["log_evidence_se"]))
+    return value, error

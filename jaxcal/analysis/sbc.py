@@ -4,25 +4,21 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Int
 
-from jaxcal.inference.many import check_batchable, sample_each, with_data
+from jaxcal.inference.many import check_batchable, sample_each
 from jaxcal.inference.mcmc.nuts import NUTS
-from jaxcal.inference.method import require_problem
-from jaxcal.linalg.dense import add_diagonal
-from jaxcal.linalg.lapack import cholesky
-from jaxcal.model.evaluate import map_params, synthetic
-from jaxcal.model.problem import Problem
-from jaxcal.priors.independent import Target
+from jaxcal.model.conditional.synthetic import draw_data_sets
+from jaxcal.model.problem import Problem, require_problem
 from jaxcal.results.posterior import elements
 from jaxcal.runtime.checks import check_int
 from jaxcal.runtime.errors import InputError, listing, warn
-from jaxcal.runtime.keys import Key, as_key, generator, new_key_data
+from jaxcal.runtime.keys import Key, generator, new_key_data
 from jaxcal.runtime.parallel.chunks import map_chunks
 from jaxcal.runtime.precision import precision, require
+from jaxcal.target.target import Target
 
 _KEPT = 49  # thinned draws that each truth is ranked among
 _BINS = 10
@@ -58,23 +54,8 @@ class Ranks:
         return f"Simulation-based calibration: {verdict}\n{self.summary().to_string(float_format='{:.3g}'.format)}"
 
 
-def _draw_data(problem: Problem, item: Any) -> dict[str, Any]:
-    """A flat trend leaves the posterior unchanged whatever its coefficients, so they are taken as zero."""
-    (params, moments, words), data = item, {}
-    keys = jax.random.split(as_key(words), 3)
-    if problem.marginal is not None:
-        design, (covariance, nugget) = problem.marginal.design, problem.marginal.settings(params)
-        root = cholesky(add_diagonal(covariance(design.points, design.points), nugget / design.counts))
-        data["means"] = problem.marginal.trend.offset + root @ jax.random.normal(keys[0], (design.size,))
-        data["scatter"] = jnp.where(
-            design.counts > 1, nugget * jax.random.chisquare(keys[1], jnp.maximum(design.counts - 1, 1)), 0
-        )
-        problem = with_data(problem, data | {"y": problem.field.y})
-    return data | {"y": jnp.where(jnp.isnan(problem.field.y), jnp.nan, synthetic(problem, params, moments, keys[2]))}
-
-
 def _density(target: Target, item: Any) -> jax.Array:
-    return Target(with_data(target.model, item[0]), target.space).log_density(item[1])
+    return target.with_likelihood(target.likelihood.with_data(item[0])).log_density(item[1])
 
 
 def sbc(
@@ -96,17 +77,17 @@ def sbc(
     check_int("The method's draws", method.draws or 1000, _KEPT)
     rng, replicates = generator(key), check_int("replicates", replicates, 5 * _BINS)
     with precision(require(problem.dtype)):
-        target, space = problem.unconstrained(), source.unconstrained().space
+        target, space = problem.unconstrained(), source.unconstrained().priors
         true = space.params(space.draw(rng, replicates))
-        data = map_params(_draw_data, source, true, new_key_data(rng, replicates))
+        data = draw_data_sets(source, true, new_key_data(rng, replicates))
         if not np.array_equal(np.isfinite(data["y"]), np.broadcast_to(np.isfinite(problem.field.y), data["y"].shape)):
             raise InputError(
                 "The simulator gives NaN in part of the priors, so no data can be drawn there. Narrow them."
             )
-        sampled = sample_each(target, method, data, rng)
-        draws = target.space.params(sampled["position"]) | {"log_density": sampled["lp"]}
+        sampled = sample_each(problem, target, method, data, rng)
+        draws = target.priors.params(sampled["position"]) | {"log_density": sampled["lp"]}
         density = map_chunks(
-            _density, target, (data, target.space.positions(true, (replicates,))), problem.evaluation_bytes
+            _density, target, (data, target.priors.positions(true, (replicates,))), problem.execution.evaluation_bytes
         )
     true = {name: true[name] for name in problem.free} | {"log_density": density}
     truths = dict(elements({name: values[:, None] for name, values in true.items()}))

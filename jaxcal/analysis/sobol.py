@@ -12,7 +12,6 @@ from jaxtyping import Float
 from jaxcal.data.columns import read_columns, rows_of
 from jaxcal.data.inputs import Inputs, new_inputs
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.model.problem import as_simulator
 from jaxcal.priors.settings import read_priors
 from jaxcal.runtime.arrays import Params, take
 from jaxcal.runtime.checks import check_int
@@ -23,6 +22,7 @@ from jaxcal.runtime.precision import precision, require
 from jaxcal.simulators.campaigns.designs import prior_quantiles
 from jaxcal.simulators.external.simulator import External
 from jaxcal.simulators.external.worker import attempt
+from jaxcal.simulators.function import as_simulator
 
 _REPEATS = 8  # independent scramblings, whose spread gives the intervals
 

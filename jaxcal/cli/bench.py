@@ -17,10 +17,10 @@ import pandas as pd
 from jaxtyping import Float
 
 import jaxcal as jc
-from jaxcal.results.files import versions
 from jaxcal.runtime.checks import check_choice
 from jaxcal.runtime.files import refuse_existing, write_atomically
 from jaxcal.runtime.parallel.threads import cores
+from jaxcal.storage.archive import versions
 
 Workload = tuple[Callable[[], Any], Callable[[Any], str]]  # the work, and the accuracy of its result
 PRIORS = {name: dist.Uniform(0.0, 1.0) for name in "abc"}

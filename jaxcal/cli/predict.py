@@ -11,20 +11,21 @@ from jaxcal.cli.source import load_function
 from jaxcal.data.columns import element_names
 from jaxcal.data.tables.table import read_table
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.results.codec import Absent, Encoder
-from jaxcal.results.files import load
+from jaxcal.results.absent import AbsentProblem
+from jaxcal.results.loading import load
 from jaxcal.runtime.checks import check_fraction
 from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.files import refuse_existing, write_table
+from jaxcal.storage.identity import statement_of
 
 
 def _with_functions(path: Path, config: Path | None, simulator: str | None) -> Any:
     if config is not None:
-        study, encode = Config(config).study(task=False), Encoder()
-        encode(study.problem(fit=False) if study.field else study.emulator(fit=False))
-        return load(path, **encode.needs)
+        study = Config(config).study(task=False)
+        stated = study.problem(fit=False) if study.field else study.emulator(fit=False)
+        return load(path, **statement_of(stated).code)
     result = load(path, simulator and load_function("--simulator", simulator, Path))
-    if isinstance(problem := getattr(result, "problem", None), Absent):
+    if isinstance(problem := getattr(result, "problem", None), AbsentProblem):
         needs = listing(problem.needs)
         raise InputError(
             f"{path.name} needs its {needs} again. Add --config CONFIG.toml, or --simulator model.py:name."

@@ -15,8 +15,8 @@ from jaxcal.cli.tasks import perform
 from jaxcal.data.inputs import Inputs
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.calibrate import choose_method
-from jaxcal.inference.checkpoint import ForeignCheckpoint
 from jaxcal.inference.history.match import HistoryMatch
+from jaxcal.model.description import model_facts
 from jaxcal.model.problem import Problem
 from jaxcal.priors.distributions import example_values
 from jaxcal.runtime.arrays import Params
@@ -24,6 +24,7 @@ from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.files import PARTIAL, write_table
 from jaxcal.runtime.jit.cache import programs
 from jaxcal.simulators.function import JaxFunction
+from jaxcal.storage.checkpoint import ForeignCheckpoint
 
 _RESULTS = ("summary.csv", "posterior.nc", "estimate.nc", "emulator.nc", "report.html")
 CHECKPOINT = "checkpoint.npz"
@@ -31,14 +32,12 @@ _WRITING = ".writing"  # marks a folder whose results are not all there yet
 
 
 def check_config(path: Path) -> None:
-    from jaxcal.report.page import model_facts
-
     study = Config(path).study()
     problem = study.problem(fit=False) if study.field else None
     facts = model_facts(problem) if problem else [("Runs", repr(study.runs))]
     if problem and study.task == "calibrate":
         method = study.arguments.get("method") or choose_method(problem)
-        method.check(problem)
+        method.check(problem.unconstrained())
         facts.append(("Method", repr(method)))
     else:
         facts.append(("Method", study.task))

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxcal
-from jaxcal.gp.kernels.stationary import Kernel
+from jaxcal.gp.kernels.base import Kernel
 from jaxcal.gp.surface import Model
 from jaxcal.priors.distributions import CorrelationBeta
 from jaxcal.runtime.errors import InputError, listing, suggestion
@@ -69,7 +69,7 @@ def choose(where: str, name: Any, options: dict[str, Any]) -> Any:
 
 def public(base: type) -> dict[str, Any]:
     values = {name.lower(): getattr(jaxcal, name) for name in jaxcal.__all__ if name[0].isupper()}
-    return {name: value for name, value in values.items() if issubclass(value, base)}
+    return {name: value for name, value in values.items() if issubclass(value, base) and value is not base}
 
 
 def build(where: str, kind: Any, section: Any, load: Any = None) -> Any:

@@ -32,7 +32,7 @@ def perform(study: Any, checkpoint: Path | None, out: Path) -> Any:
     if study.task == "calibrate":
         return jc.calibrate(problem, key=key, checkpoint=checkpoint, progress=True, **arguments)
     if study.task == "least_squares":
-        return _least_squares(problem, arguments, key)
+        return _least_squares(problem, study.options, arguments, key)
     if study.task == "history_match":
         return jc.history_match(
             problem, key=key, simulator=study.simulator if study.runs else None, store=out / "runs", **arguments
@@ -54,11 +54,11 @@ def _axis(name: str, values: Any) -> Any:
     return np.linspace(values["low"], values["high"], int(values["size"]))
 
 
-def _least_squares(problem: Any, arguments: dict[str, Any], key: int) -> Any:
+def _least_squares(problem: Any, given: dict[str, Any], arguments: dict[str, Any], key: int) -> Any:
     """A number in [parameters] is a start. A prior gives a start in its middle, and its support as bounds."""
     start = {name: np.mean(central_range(p), axis=0) if is_prior(p) else p for name, p in problem.priors.items()}
     limits = {name: bounds(prior) for name, prior in problem.theta.free.items() if np.isfinite(bounds(prior)).any()}
     arguments |= {"start": start | arguments.get("start", {}), "bounds": limits | arguments.get("bounds", {})}
-    noise = problem.observation.function.value if problem.observation else problem.noise
-    options = {"noise": noise, "discrepancy": problem.discrepancy, "key": key, "dtype": problem.dtype}
+    noise = None if given.get("noise") == "none" else given.get("noise")
+    options = {"noise": noise, "discrepancy": given.get("discrepancy"), "key": key, "dtype": problem.dtype}
     return jc.least_squares(problem.simulator, problem.field, **options, **arguments)

@@ -1,15 +1,20 @@
-"""NamedSettings or positional input columns."""
+"""Named or positional input columns."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxcal.runtime.arrays import Array, backend, floats, traced
 from jaxcal.runtime.errors import InputError, listing, suggestion
 
-Columns = dict[str, Array] | Array | None
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns: TypeAlias = dict[str, Array] | Array | None
+ColumnsLike: TypeAlias = "Mapping[str, ArrayLike] | pd.DataFrame | ArrayLike | None"  # as the user may give them
 
 
 def require_finite(what: str, values: Array, names: Sequence[str] | None = None, *, missing: bool = False) -> None:

@@ -11,8 +11,11 @@ from jaxcal.data.inputs import Inputs, find_replicates
 from jaxcal.data.outputs import read_outputs
 from jaxcal.runtime.arrays import Array, traced
 from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.modules import replaced
+from jaxcal.storage.schema import Arguments, stored
 
 
+@stored("Field", "x", "y", "support", "y_names")
 class Field(Inputs):
     """Measurements `y` at inputs `x`.
 
@@ -56,6 +59,13 @@ class Field(Inputs):
     @property
     def inputs(self) -> Inputs:
         return Inputs(self.x, self.support, self.replicates, self.x_names, self.rows, self.sites)
+
+    def stored_arguments(self) -> Arguments:
+        return {"x": self.user_x}
+
+    @classmethod
+    def from_stored(cls, y_names: tuple[str, ...] | None, **arguments: Any) -> "Field":
+        return replaced(cls(**arguments), y_names=y_names)
 
     def __repr__(self) -> str:
         return (

@@ -50,6 +50,12 @@ class Inputs(eqx.Module):
         sizes = jax.ops.segment_sum(np.ones((self.rows, 1), np.float32), site, self.sites)
         return first + jax.ops.segment_sum(matrix - first[site], site, self.sites) / sizes
 
+    def columns_like(self, matrix: Float[Array, "v q"]) -> Columns:
+        """Other rows, in the form of its own x: named columns, an array or None."""
+        if isinstance(self.x, dict):
+            return dict(zip(self.x_names, matrix.T))
+        return None if self.x is None else matrix.reshape(-1, *self.x.shape[1:])
+
     def require_columns(self, what: str, other: str, names: Sequence[str], named: bool) -> None:
         if named and isinstance(self.x, dict):
             require_same_names(what, self.x_names, other, names)

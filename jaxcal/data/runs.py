@@ -10,6 +10,8 @@ from jaxcal.data.columns import Columns, as_matrix, element_names, is_named, rea
 from jaxcal.data.outputs import read_outputs
 from jaxcal.runtime.arrays import Array, backend, take, traced
 from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.modules import replaced
+from jaxcal.storage.schema import Arguments, stored
 
 
 class Failure(NamedTuple):
@@ -18,6 +20,7 @@ class Failure(NamedTuple):
     reason: str
 
 
+@stored("Runs", "x", "y", "support", "y_names", "theta", "failures")
 class Runs(eqx.Module):
     """Outputs `y` of a simulator at inputs `x` and parameters `theta`. Without `theta` it is plain regression data.
 
@@ -105,6 +108,16 @@ class Runs(eqx.Module):
     def __getitem__(self, rows: Any) -> "Runs":
         """The runs that a slice, an index array or a mask picks."""
         return eqx.tree_at(lambda r: (r.x, r.theta, r.y), self, take((self.x, self.theta, self.y), rows), is_leaf=_none)
+
+    def stored_arguments(self) -> Arguments:
+        """In the user's order: a PyTree round trip sorts a dict's keys."""
+        x = {name: self.x[name] for name in self.x_names} if isinstance(self.x, dict) else self.x
+        theta = None if self.theta is None else {name: self.theta[name] for name in self.theta_names}
+        return {"x": x, "theta": theta or None}
+
+    @classmethod
+    def from_stored(cls, y_names: tuple[str, ...] | None, **arguments: Any) -> "Runs":
+        return replaced(cls(**arguments), y_names=y_names)
 
     def __repr__(self) -> str:
         return f"Runs({self.rows} runs, x={list(self.x_names)}, theta={list(self.theta_names)}, y shape {self.y.shape})"

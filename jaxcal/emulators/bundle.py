@@ -32,8 +32,8 @@ class Bundle(Surface):
         return self.members[0] if isinstance(self.members, tuple) else self.members
 
     @property
-    def smooth(self) -> bool:
-        return self._any.smooth
+    def differentiable(self) -> bool:
+        return self._any.differentiable
 
     @property
     def on_host(self) -> bool:

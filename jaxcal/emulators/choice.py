@@ -81,11 +81,11 @@ def unfitted(runs: Runs, model: Any, dtype: str) -> Emulator:
 
 
 class Blank(Surface):
-    differentiable: bool = eqx.field(static=True)
+    has_gradient: bool = eqx.field(static=True)
 
     @property
-    def smooth(self) -> bool:
-        return self.differentiable
+    def differentiable(self) -> bool:
+        return self.has_gradient
 
     @property
     def footprint(self) -> float:

@@ -1,6 +1,7 @@
 """A fitted emulator: it predicts, validates itself, and stands in for the simulator in a `Problem`."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -14,22 +15,27 @@ from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.data.runs import Runs
 from jaxcal.emulators.coverage import warn_if_outside
+from jaxcal.emulators.runs_likelihood import RunsLikelihood
 from jaxcal.gp.design import Layout
 from jaxcal.gp.prediction import Prediction, Validation
 from jaxcal.gp.surface import Fitted, PredictiveMoments, Surface
 from jaxcal.linalg.gaussian import Latent
-from jaxcal.priors.distributions import shape_of
+from jaxcal.priors.distributions import Setting, shape_of
 from jaxcal.runtime.arrays import Array, Params, backend, floats, spread, take, traced
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, listing
-from jaxcal.runtime.hooks import later
 from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.runtime.modules import replaced
 from jaxcal.runtime.precision import precision, require
 from jaxcal.simulators.base import Moments, Simulator
+from jaxcal.storage import archive
+from jaxcal.storage.codec import EMULATOR
+from jaxcal.storage.schema import stored
 
 _VALIDATION_RUNS = 10_000
 
 
+@stored(EMULATOR, "runs", "model", "fitted", "dtype", subclasses=True)
 class Emulator(Simulator):
     """What `emulate` returns. `model` is the choice of emulator, and `runs` what it learnt from."""
 
@@ -76,7 +82,14 @@ class Emulator(Simulator):
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """As netCDF, with its runs, for `jc.load`."""
-        later("results.files").save(self, path, overwrite)
+        contents = {EMULATOR: self, "dtype": self.dtype}
+        archive.write(path, EMULATOR, contents, key_data=self.fitted.get("key", ()), overwrite=overwrite)
+
+    @classmethod
+    def from_stored(cls, runs: Runs, model: Any, fitted: Fitted, dtype: str) -> "Emulator":
+        from jaxcal.emulators.choice import restore
+
+        return restore(runs, model, fitted, dtype)
 
     def __repr__(self) -> str:
         return f"Emulator({self.describe()})"
@@ -84,8 +97,8 @@ class Emulator(Simulator):
     # What follows is the `Simulator` interface, and the parts of it that vector output changes.
 
     @property
-    def smooth(self) -> bool:
-        return self.surface.smooth
+    def differentiable(self) -> bool:
+        return self.surface.differentiable
 
     @property
     def on_host(self) -> bool:
@@ -94,6 +107,28 @@ class Emulator(Simulator):
     @property
     def noisy(self) -> bool:
         return getattr(self.model, "model", self.model).noisy
+
+    @property
+    def emulated(self) -> bool:
+        return True
+
+    @property
+    def has_runs_likelihood(self) -> bool:
+        return self.model.has_runs_likelihood
+
+    def sampling_defaults(self) -> dict[str, Setting]:
+        return self.model.sampling_defaults(Layout.of(self.runs).design(self.runs.table[:, 0]))
+
+    def runs_likelihood(self, defaults: Mapping[str, Setting]) -> RunsLikelihood:
+        return self.model.runs_likelihood(Layout.of(self.runs).design(self.runs.table[:, 0]), self.fitted, defaults)
+
+    def with_surface(self, surface: Surface) -> "Emulator":
+        return replaced(self, surface=surface)
+
+    @property
+    def surface_bytes(self) -> int:
+        """The size of what the fit left, which each evaluation reads."""
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(self.surface))
 
     def describe(self) -> str:
         return f"{self.model.describe(self.fitted)} on {self.runs.rows:,} runs of {listing(self.runs.input_names)}"

@@ -1,26 +1,32 @@
 """The exact Gaussian process."""
 
-import dataclasses
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcal.emulators.exact_runs import ExactRuns
 from jaxcal.gp.design import Design
-from jaxcal.gp.kernels.stationary import Kernel, Matern52
+from jaxcal.gp.kernels.base import Kernel
+from jaxcal.gp.kernels.lengthscales import Columns, log_normal_lengthscales
+from jaxcal.gp.kernels.stationary import Matern52
 from jaxcal.gp.kriging import Kriging
 from jaxcal.gp.marginal import PREFIX, Marginal
 from jaxcal.gp.process import Process
 from jaxcal.gp.surface import Fitted, ScalarModel
 from jaxcal.gp.trend import Mean, Trend, mean_setting
 from jaxcal.optimizers.lbfgs import LbfgsResult, lbfgs, lbfgs_from_each
-from jaxcal.priors.independent import Target, density_and_gradient
+from jaxcal.priors.distributions import Setting
 from jaxcal.priors.settings import at_most_one, exponential, log_normal, named_spread, spread_setting
 from jaxcal.runtime.arrays import Params, to_host
 from jaxcal.runtime.checks import check_choice, check_int, check_type
 from jaxcal.runtime.errors import InputError, warn
 from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.runtime.modules import replaced
+from jaxcal.storage.schema import stored
+from jaxcal.target.target import Target, density_and_gradient
 
 MOST_RUNS = 8000  # distinct inputs; the factor alone is then 0.5 GB
 _SEARCH_RUNS = 250
@@ -48,12 +54,17 @@ class GPSettings(ScalarModel):
         self.nugget_sd = spread_setting(f"{name} nugget_sd", nugget_sd, zero=True)
         self.mean, self.starts = mean_setting(mean), check_int("starts", starts)
 
-    def marginal(self, design: Design, sampled: bool = False) -> Marginal:
-        """A fit's default nugget leans to interpolating. `sampled`, that prior's long tail would trap chains."""
-        nugget = exponential(0.1 * design.spread) if sampled else log_normal(3e-3 * design.spread, 3.0)
-        spreads = named_spread(PREFIX, self.sd, self.variance, log_normal(design.spread, 1.5))
-        spreads |= named_spread(f"{PREFIX}nugget_", self.nugget_sd, None, nugget)
-        process = Process(PREFIX, self.kernel, spreads, design.names, design.points, design.split, 1.5)
+    def default_settings(self, design: Design) -> dict[str, Setting]:
+        """A fit's default nugget leans to interpolating."""
+        spreads = {"sd": log_normal(design.spread, 1.5), "nugget_sd": log_normal(3e-3 * design.spread, 3.0)}
+        lengthscales = log_normal_lengthscales(Columns.of(design.names, design.points), 0.5, 1.5)
+        return self.kernel.default_settings(lengthscales) | spreads
+
+    def marginal(self, design: Design, defaults: Mapping[str, Setting] | None = None) -> Marginal:
+        defaults = self.default_settings(design) if defaults is None else defaults
+        spreads = named_spread(PREFIX, self.sd, self.variance, defaults["sd"])
+        spreads |= named_spread(f"{PREFIX}nugget_", self.nugget_sd, None, defaults["nugget_sd"])
+        process = Process(PREFIX, self.kernel, spreads, Columns.of(design.names, design.points), design.split, defaults)
         return Marginal(process, Trend(self.mean, design.points, design.level), design)
 
     def check(self, design: Design) -> None:
@@ -70,7 +81,7 @@ class GPSettings(ScalarModel):
         Many starts are tried on a few runs, and the best is refined on at most `most`. `plain` then drops the priors.
         """
         target = Target.of(self.marginal(design))
-        hyper = target.model.process.hyper
+        hyper = target.likelihood.process.hyper
         if not target.dimension:
             return unprefixed(hyper.resolve({}))
         staged = most > _SEARCH_RUNS and design.size > 1.5 * _SEARCH_RUNS and not design.product
@@ -82,7 +93,7 @@ class GPSettings(ScalarModel):
             peak = _refine(scope, peaks)
         if plain:
             peak = lbfgs(lambda z: _profile_and_gradient(z, scope), peak.position)
-        return unprefixed(hyper.resolve(target.space.params(checked_peak(peak))))
+        return unprefixed(hyper.resolve(target.priors.params(checked_peak(peak))))
 
     def stationary(self, design: Design, fitted: Fitted) -> Kriging:
         """The surface of what `maximise` found."""
@@ -93,7 +104,7 @@ class GPSettings(ScalarModel):
 
 
 def _on(target: Target, design: Design) -> Target:
-    return jax.device_put(dataclasses.replace(target, model=dataclasses.replace(target.model, design=design)))
+    return jax.device_put(target.with_likelihood(replaced(target.likelihood, design=design)))
 
 
 def _search(target: Target, rng: np.random.Generator, starts: int, tolerance: float) -> list[LbfgsResult]:
@@ -102,7 +113,7 @@ def _search(target: Target, rng: np.random.Generator, starts: int, tolerance: fl
     def objective(position: np.ndarray) -> Any:
         return density_and_gradient(position, target)
 
-    draws = 0.7 * target.space.draw(rng, 4 * starts)
+    draws = 0.7 * target.priors.draw(rng, 4 * starts)
     values = np.array([float(objective(draw)[0]) for draw in draws])
     middle = np.zeros(target.dimension)
     chosen = [middle, *_noisier(target, middle)[:1], *draws[np.argsort(-values)]]
@@ -111,7 +122,7 @@ def _search(target: Target, rng: np.random.Generator, starts: int, tolerance: fl
 
 def _noisier(target: Target, position: np.ndarray) -> list[np.ndarray]:
     """Short lengthscales can stand in for noise, and a nugget near zero then has no gradient to bring it back."""
-    nugget = np.isin(np.arange(target.dimension), target.space.indices([f"{PREFIX}nugget_sd"]))
+    nugget = np.isin(np.arange(target.dimension), target.priors.indices([f"{PREFIX}nugget_sd"]))
     return [np.where(nugget, size, position) for size in _LARGE_NUGGETS if np.any(position[nugget] < size)]
 
 
@@ -161,10 +172,11 @@ def require_exact_size(name: str, design: Design) -> None:
         )
 
 
-_profile_and_gradient = host_jit(jax.value_and_grad(lambda z, target: target.model.profile(target.constrain(z))))
+_profile_and_gradient = host_jit(jax.value_and_grad(lambda z, target: target.likelihood.profile(target.constrain(z))))
 conditioned = host_jit(krige)
 
 
+@stored("GP", "kernel", "sd", "nugget_sd", "mean", "variance", "starts", "objective")
 class GP(GPSettings):
     """An exact GP, fitted by marginal likelihood with weak priors from `starts` starts.
 
@@ -199,3 +211,15 @@ class GP(GPSettings):
 
     def surface(self, design: Design, fitted: Fitted) -> Kriging:
         return self.stationary(design, fitted)
+
+    @property
+    def has_runs_likelihood(self) -> bool:
+        return type(self).surface is GP.surface  # a subclass with a surface of its own is another model
+
+    def sampling_defaults(self, design: Design) -> dict[str, Setting]:
+        """The long tail of a fit's prior on the nugget would trap chains."""
+        return self.default_settings(design) | {"nugget_sd": exponential(0.1 * design.spread)}
+
+    def runs_likelihood(self, design: Design, fitted: Fitted, defaults: Mapping[str, Setting]) -> ExactRuns:
+        marginal = self.marginal(design, defaults)
+        return ExactRuns(marginal, {name: value for name, value in prefixed(fitted).items() if name in marginal.free})

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxcal.gp.design import Design
 from jaxcal.gp.marginal import scatter_log_density
 from jaxcal.gp.process import Covariance
-from jaxcal.gp.surface import PredictiveMoments, Surface, with_theta
+from jaxcal.gp.surface import CoefficientMoments, PredictiveMoments, Surface, with_theta
 from jaxcal.gp.trend import Trend
 from jaxcal.linalg.dense import LOG_2PI, add_diagonal, inverse_root
 from jaxcal.linalg.factored import Factored
@@ -93,6 +93,14 @@ class Kriging(Surface):
         (_, left, left_gap), (_, right, right_gap) = self.parts_at(a, theta), self.parts_at(b, theta)
         explained = self.factor.whiten(left) @ self.factor.whiten(right).T
         return self.covariance.given_theta(a, b, theta) - explained + left_gap @ right_gap.T
+
+    @property
+    def global_trend(self) -> Trend:
+        return self.trend
+
+    def coefficient_moments(self, x: Float[Array, "n q"], theta: Float[Array, " p"]) -> CoefficientMoments:
+        gap = self.parts_at(x, theta)[2]
+        return CoefficientMoments(self.coefficients, self.trend_root @ self.trend_root.T, self.trend_root @ gap.T)
 
     def precision_root(self) -> Float[jax.Array, "m m"]:
         """R, with R R' the precision of the runs once the trend is integrated out."""

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -16,6 +15,7 @@ from jaxcal.linalg.kronecker import kronecker_forms
 from jaxcal.priors.distributions import Prior
 from jaxcal.runtime.arrays import Array, Params, backend
 from jaxcal.runtime.precision import jitter
+from jaxcal.target.likelihood import Execution, LogLikelihood, Simulated
 
 PREFIX = "emulator_"
 
@@ -26,7 +26,7 @@ def scatter_log_density(design: Design, noise: Any) -> Float[jax.Array, ""]:
     return -0.5 * xp.sum((counts - 1) * (LOG_2PI + xp.log(noise)) + design.scatter / noise + xp.log(counts))
 
 
-class Marginal(eqx.Module):
+class Marginal(LogLikelihood):
     process: Process
     trend: Trend
     design: Design
@@ -36,9 +36,10 @@ class Marginal(eqx.Module):
         return self.process.hyper.free
 
     @property
-    def evaluation_bytes(self) -> float:
-        """Roughly the working memory of one evaluation."""
-        return 24.0 * self.design.size * (sum(self.design.product) if self.design.product else self.design.size)
+    def execution(self) -> Execution:
+        return Execution(
+            24.0 * self.design.size * (sum(self.design.product) if self.design.product else self.design.size)
+        )
 
     def settings(self, params: Params) -> tuple[Covariance, Float[jax.Array, ""]]:
         """The covariance, and the nugget's variance held above what rounding allows."""
@@ -70,7 +71,7 @@ class Marginal(eqx.Module):
     def under(self, covariance: Covariance, noise: Array) -> Float[jax.Array, ""]:
         return self.log_density(*self.forms(covariance, noise), noise)
 
-    def score(self, params: Params) -> Float[jax.Array, ""]:
+    def __call__(self, params: Params, simulated: Simulated | None = None) -> Float[jax.Array, ""]:
         return self.under(*self.settings(params))
 
     def profile(self, params: Params) -> Float[jax.Array, ""]:

@@ -1,71 +1,73 @@
 """A kernel and a variance tied to particular input columns: what emulators and discrepancies have in common."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Float
 
-from jaxcal.gp.kernels.stationary import Kernel, PowerExponential
-from jaxcal.priors.distributions import CorrelationBeta, bounds, checked, is_prior, shape_of
-from jaxcal.priors.settings import NamedSettings, log_normal
-from jaxcal.runtime.arrays import Array, Params, backend, traced
-from jaxcal.runtime.errors import InputError, listing, suggestion
+from jaxcal.gp.kernels.base import ALL_COLUMNS, Kernel
+from jaxcal.gp.kernels.lengthscales import Columns
+from jaxcal.priors.distributions import Setting
+from jaxcal.priors.settings import NamedSettings
+from jaxcal.runtime.arrays import Array, Params
+from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.modules import replaced
 
 
 class Covariance(eqx.Module):
     """variance * kernel(x, x') * kernel(theta, theta'), at given values. The first `split` columns are x."""
 
     variance: Float[Array, ""]
-    lengthscale: Float[Array, " D"]
-    power: Any
-    centre: Float[Array, " D"]
-    kernel: type[Kernel] = eqx.field(static=True)
+    kernel: Kernel  # with numbers for its settings
+    centre: Float[Array, " D"]  # taken off first, so that a large offset costs no digits
     split: int = eqx.field(static=True)
 
-    def stretch(self, points: Float[Array, "n c"], columns: slice = slice(None)) -> Float[Array, "n c"]:
-        return (points - self.centre[None, columns]) / self.lengthscale[None, columns]
+    def lengthened(self, factor: Float[Array, ""] | float) -> "Covariance":
+        """With every lengthscale multiplied by `factor`."""
+        return replaced(self, kernel=self.kernel.lengthened(factor))
 
-    def over_x(self, a: Float[Array, "n q"], b: Float[Array, "m q"]) -> Float[jax.Array, "n m"]:
-        """With the variance."""
-        columns = slice(self.split)
-        return self.kernel.correlate(self.stretch(a, columns), self.stretch(b, columns), self.power) * self.variance
-
-    def given_theta(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
-        """Between (a, theta) and (b, theta)."""
-        return self.over_x(a, b)
-
-    def over_theta(self, a: Float[Array, "n p"], b: Float[Array, "m p"]) -> Float[jax.Array, "n m"]:
-        columns = slice(self.split, None)
-        return self.kernel.correlate(self.stretch(a, columns), self.stretch(b, columns), self.power)
-
-    def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], runs: Array) -> Float[jax.Array, "n m"]:
-        """Between (x, theta) and the runs. Only an m-vector depends on theta."""
-        return self.over_x(x, runs[:, : self.split]) * self.over_theta(theta[None], runs[:, self.split :])
+    def stretch(self, points: Float[Array, "n c"], columns: slice = ALL_COLUMNS) -> Float[Array, "n c"]:
+        """These columns of points, centred and in units of their lengthscales."""
+        return self.kernel.stretch(points - self.centre[None, columns], columns)
 
     def correlate(self, a: Float[Array, "n D"], b: Float[Array, "m D"]) -> Float[jax.Array, "n m"]:
-        """Of points that are already stretched."""
-        q = self.split
-        if self.kernel.factorises or q in (0, a.shape[1]):
-            return self.kernel.correlate(a, b, self.power)
-        return self.kernel.correlate(a[:, :q], b[:, :q], self.power) * self.kernel.correlate(
-            a[:, q:], b[:, q:], self.power
-        )
+        """The correlation of points that are already stretched."""
+        return self.kernel.correlate_blocks(a, b, self.split)
 
     def __call__(self, a: Float[Array, "n D"], b: Float[Array, "m D"]) -> Float[jax.Array, "n m"]:
         return self.correlate(self.stretch(a), self.stretch(b)) * self.variance
+
+    def over_x(self, a: Float[Array, "n q"], b: Float[Array, "m q"]) -> Float[jax.Array, "n m"]:
+        """The factor for x, with the variance."""
+        return self._over(slice(self.split), a, b) * self.variance
+
+    def over_theta(self, a: Float[Array, "n p"], b: Float[Array, "m p"]) -> Float[jax.Array, "n m"]:
+        """The factor for theta."""
+        return self._over(slice(self.split, None), a, b)
+
+    def given_theta(
+        self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Float[Array, " p"]
+    ) -> Float[jax.Array, "n m"]:
+        """Between (a, theta) and (b, theta)."""
+        return self.over_x(a, b)
+
+    def at_theta(
+        self, x: Float[Array, "n q"], theta: Float[Array, " p"], runs: Float[Array, "m D"]
+    ) -> Float[jax.Array, "n m"]:
+        """Between (x, theta) and the runs. Only an m-vector depends on theta."""
+        return self.over_x(x, runs[:, : self.split]) * self.over_theta(theta[None], runs[:, self.split :])
+
+    def _over(self, columns: slice, a: Float[Array, "n c"], b: Float[Array, "m c"]) -> Float[jax.Array, "n m"]:
+        return self.kernel.correlate(self.stretch(a, columns), self.stretch(b, columns))
 
 
 class Process(eqx.Module):
     """The hyperparameters of a `Covariance`, each fixed or free, under names that start with `prefix`."""
 
     hyper: NamedSettings
+    kernel: Kernel  # its settings have moved to `hyper`
     centre: Float[Array, " D"]
-    kernel: type[Kernel] = eqx.field(static=True)
     columns: tuple[str, ...] = eqx.field(static=True)
     split: int = eqx.field(static=True)
     prefix: str = eqx.field(static=True)
@@ -74,88 +76,37 @@ class Process(eqx.Module):
         self,
         prefix: str,
         kernel: Kernel,
-        spreads: dict[str, Any],
-        columns: Sequence[str],
-        points: Float[Array, "m D"],
+        spreads: Mapping[str, Setting],
+        columns: Columns,
         split: int,
-        log_sd: float,
+        defaults: Mapping[str, Setting],
     ) -> None:
-        """Default lengthscales are log-normal about half the diagonal of the data's box, with this `log_sd`."""
-        self.prefix, self.kernel, self.columns, self.split = prefix, type(kernel), tuple(columns), split
-        low, high = points.min(axis=0), points.max(axis=0)
-        self.centre = (low + high) / 2
-        span = high - low
-        varies = np.ones(len(columns), bool) if traced(points) else span > 1e-14 * np.abs(self.centre)
+        """Name and check the hyperparameters.
+
+        Args:
+            prefix: Such as "discrepancy_".
+            kernel: As the user gave it.
+            spreads: The sd or the variance, and any nugget, under their prefixed names.
+            columns: The inputs.
+            split: How many of them are x.
+            defaults: For what the kernel leaves out, under names without the prefix.
+        """
         settings = dict(spreads)
-        for i, (column, given) in enumerate(zip(columns, _per_column(kernel.lengthscale, columns))):
-            name = f"{prefix}lengthscale_{column}"
-            settings[name] = _lengthscale(name, given, span[i] if varies[i] else None, int(varies.sum()), log_sd)
-        if isinstance(kernel, PowerExponential):
-            settings[f"{prefix}power"] = _power(kernel.power)
+        for name, given in kernel.settings(columns).items():
+            what = f'The kernel {type(kernel).__name__} has the hyperparameter "{name}"'
+            if name in ("sd", "variance") or prefix + name in settings:
+                raise InputError(f"{what}, and so has its process. Rename that field.")
+            if given is None and name not in defaults:
+                raise InputError(f"{what}, with no value and no default_prior. Give it a number or a prior.")
+            settings[prefix + name] = defaults[name] if given is None else given
         self.hyper = NamedSettings(settings)
+        self.kernel = kernel.without_settings()
+        self.centre = columns.centre
+        self.columns = columns.names
+        self.split = split
+        self.prefix = prefix
 
     def covariance(self, params: Params) -> Covariance:
-        values = self.hyper.resolve(params)
-        lengthscales = [values[f"{self.prefix}lengthscale_{column}"] for column in self.columns]
-        lengthscale = jnp.stack(lengthscales) if lengthscales else jnp.zeros(0)
-        variance, power = self.hyper.variance(params, self.prefix), values.get(f"{self.prefix}power")
-        return Covariance(variance, lengthscale, power, self.centre, self.kernel, self.split)
-
-
-def _per_column(given: Any, columns: Sequence[str]) -> list[Any]:
-    if isinstance(given, dict):
-        for name in given.keys() - set(columns):
-            raise InputError(
-                f'lengthscale names "{name}", which is not an input.{suggestion(name, columns)} '
-                f"The inputs are: {listing(columns)}."
-            )
-        return [given.get(column) for column in columns]
-    shape = (len(given),) if isinstance(given, tuple) else shape_of(given)
-    if not shape:
-        return [given] * len(columns)
-    if shape != (len(columns),):
-        raise InputError(
-            f"lengthscale has shape {shape}, but there are {len(columns)} inputs: {listing(columns)}. "
-            "Give one value, one for each input, or a dict by name."
-        )
-    return [_element(given, i) if is_prior(given) else given[i] for i in range(len(columns))]
-
-
-def _element(prior: Any, index: int) -> Any:
-    """One of a batch of independent priors."""
-    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-        prior = prior.base_dist
-    if not prior.shape():
-        return prior
-    if type(prior) is dist.TransformedDistribution:
-        transforms = jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, prior.transforms)
-        return dist.TransformedDistribution(_element(prior.base_dist, index), transforms)
-    arguments = prior.get_args()
-    try:
-        return type(prior)(**{k: backend(v).broadcast_to(v, prior.shape())[index] for k, v in arguments.items()})
-    except (TypeError, ValueError):
-        raise InputError(f"Give the {type(prior).__name__} lengthscale priors as a list, one for each input.") from None
-
-
-def _lengthscale(name: str, given: Any, span: Any, dimension: int, log_sd: float) -> Any:
-    relative = given is None or (isinstance(given, CorrelationBeta) and given.span is None)
-    if relative and span is None:
-        return np.asarray(1e30)  # a constant column says nothing, so the process ignores it
-    if given is None:
-        return log_normal(0.5 * np.sqrt(dimension) * span, log_sd)
-    if relative:
-        given = CorrelationBeta(given.a, given.b, span)
-    if is_prior(given):
-        given = checked(name, given, positive=True)
-    if shape_of(given):
-        raise InputError(f"{name} must be one number or a prior on one.")
-    return given
-
-
-def _power(given: Any) -> Any:
-    if given is not None and not is_prior(given):
-        return given
-    prior = checked("power", dist.Uniform(1.0, 2.0) if given is None else given, positive=True)
-    if not traced(prior) and np.any(bounds(prior)[1] > 2):
-        raise InputError("The prior of power must lie within (0, 2], such as dist.Uniform(1, 2).")
-    return prior
+        values = {name.removeprefix(self.prefix): value for name, value in self.hyper.resolve(params).items()}
+        variance = self.hyper.variance(params, self.prefix)
+        return Covariance(variance, self.kernel.at(values, self.columns), self.centre, self.split)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.gp.design import Design
+from jaxcal.gp.trend import Trend
 from jaxcal.runtime.arrays import Array
 from jaxcal.runtime.parallel.chunks import map_chunks
 
@@ -21,6 +22,14 @@ class PredictiveMoments(NamedTuple):
     noise: Float[Array, " n"]  # the variance of one run about it
 
 
+class CoefficientMoments(NamedTuple):
+    """A trend's coefficients, given the runs."""
+
+    mean: Float[Array, " p"]
+    cov: Float[Array, "p p"]
+    cross: Float[Array, "p n"]  # their covariance with the surface at some points
+
+
 def with_theta(x: Float[Array, "n q"], theta: Float[Array, " p"]) -> Float[jax.Array, "n q+p"]:
     return jnp.concatenate([x, jnp.broadcast_to(theta, (len(x), len(theta)))], axis=1)
 
@@ -29,7 +38,7 @@ class Surface(eqx.Module):
     """One scalar output as a function of the inputs, with its uncertainty."""
 
     @property
-    def smooth(self) -> bool:
+    def differentiable(self) -> bool:
         return True
 
     @property
@@ -56,6 +65,15 @@ class Surface(eqx.Module):
         """`pointwise` from the host, in bounded memory."""
         return map_chunks(_one_point, self, points, 8 * self.footprint)
 
+    @property
+    def global_trend(self) -> Trend | None:
+        """Its trend, if one set of coefficients serves everywhere."""
+        return None
+
+    def coefficient_moments(self, x: Float[Array, "n q"], theta: Float[Array, " p"]) -> CoefficientMoments:
+        """Needed only where there is a `global_trend`."""
+        raise NotImplementedError
+
     def log_likelihood(self, design: Design) -> float | None:
         """Of all runs, with the trend at its estimate; None unless it is one Gaussian."""
         return None
@@ -73,6 +91,11 @@ class Model(eqx.Module):
     """A choice of emulator. It holds settings only; `emulate` fits it."""
 
     noisy: ClassVar[bool] = False  # whether it is for stochastic simulators
+
+    @property
+    def has_runs_likelihood(self) -> bool:
+        """Whether it gives `sampling_defaults` and `runs_likelihood`."""
+        return False
 
     def remark(self, fitted: Fitted) -> str | None:
         """Anything about the fit that the user did not ask for."""

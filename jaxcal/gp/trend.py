@@ -1,18 +1,21 @@
 """The mean of a Gaussian process: a known level, or a basis whose coefficients have a flat prior."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcal.runtime.arrays import Array, Opaque, backend, traced
 from jaxcal.runtime.checks import check_choice
 from jaxcal.runtime.errors import InputError
 
-Mean = str | float | Opaque
+Mean: TypeAlias = str | float | Opaque
+MeanLike: TypeAlias = str | float | Callable[[Array], ArrayLike]  # as the user may give it
 
 
 def mean_setting(mean: Any) -> Mean:

@@ -12,9 +12,6 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from jaxcal.inference.method import Job, Method, Sampled
-from jaxcal.model.evaluate import host_moments, synthetic, thetas_of
-from jaxcal.model.problem import Problem
-from jaxcal.priors.independent import Target
 from jaxcal.runtime.arrays import Opaque, floats, take
 from jaxcal.runtime.checks import check_choice, check_fraction, check_int, check_positive
 from jaxcal.runtime.errors import InputError
@@ -22,7 +19,8 @@ from jaxcal.runtime.jit.compile import program_digest
 from jaxcal.runtime.keys import as_key, new_key_data
 from jaxcal.runtime.parallel.chunks import map_chunks
 from jaxcal.runtime.progress import progress_bar
-from jaxcal.simulators.base import Moments
+from jaxcal.storage.schema import stored
+from jaxcal.target.target import Target
 
 _BATCH = 2048
 _LEAST_ACCEPTANCE = 0.01  # without a tolerance to reach, below this a further generation is not worth its cost
@@ -41,11 +39,11 @@ def _flat(summary: Any, y: Any, xp: Any) -> Any:
 
 
 def _simulate(shared: Summarised, item: Any) -> tuple[jax.Array, jax.Array]:
-    (position, moments, words), problem = item, shared.target.model
-    params, log_prior = shared.target.space.forward(position)
-    y = synthetic(problem, params, moments, as_key(words))
-    failed = jnp.any(~jnp.isfinite(y) & ~jnp.isnan(problem.field.y))
-    values = _flat(shared.summary.value, jnp.where(jnp.isnan(problem.field.y), jnp.nan, y), jnp)
+    (position, moments, words), problem = item, shared.target.likelihood
+    params, log_prior = shared.target.priors.forward(position)
+    y = problem.draw_data(params, moments, as_key(words))
+    failed = jnp.any(~jnp.isfinite(y) & ~jnp.isnan(problem.observed))
+    values = _flat(shared.summary.value, jnp.where(jnp.isnan(problem.observed), jnp.nan, y), jnp)
     return jnp.where(failed, jnp.nan, values), log_prior
 
 
@@ -53,7 +51,7 @@ class Simulations:
     """Summaries of simulated data, counted against the budget."""
 
     def __init__(self, target: Target, summary: Any, budget: int) -> None:
-        self.target, self.left, y = target, budget, np.asarray(target.model.field.y)
+        self.target, self.left, y = target, budget, np.asarray(target.likelihood.observed)
         try:
             observed = _flat(summary, y, np)
         except Exception as error:
@@ -76,31 +74,24 @@ class Simulations:
 
     def run(self, positions: np.ndarray, rng: np.random.Generator) -> tuple[Float[np.ndarray, "size s"], np.ndarray]:
         """Each one's summaries less the observed ones, and its log prior."""
-        problem, size, moments = self.target.model, len(positions), None
+        size, moments = len(positions), None
         self.left -= size
-        if problem.simulator.on_host:
-            params = self.target.space.params(positions)
-            if problem.simulator.stochastic:
-                moments = Moments(
-                    problem.simulator.draw_many(problem.field, thetas_of(problem, params), size, rng),
-                    (),
-                    *np.zeros((2, size)),
-                )
-            else:
-                moments = host_moments(problem, params)
+        if self.target.execution.on_host:
+            moments = self.target.likelihood.simulate_on_host(self.target.priors.params(positions), rng)
         rows = np.minimum(np.arange(-(-size // _BATCH) * _BATCH if moments is None else size), size - 1)  # one shape
         items = jax.tree.map(lambda leaf: leaf[rows], (positions, moments, new_key_data(rng, size)))
         blocks = (take(items, slice(start, start + _BATCH)) for start in range(0, size, _BATCH))
-        parts = [map_chunks(_simulate, self.shared, block, problem.evaluation_bytes) for block in blocks]
+        parts = [map_chunks(_simulate, self.shared, block, self.target.execution.evaluation_bytes) for block in blocks]
         values, log_prior = (np.concatenate(part)[:size] for part in zip(*parts))
         if self.on_host:
-            failed, shape = np.full(len(self.used), np.nan), problem.field.y.shape
+            failed, shape = np.full(len(self.used), np.nan), self.target.likelihood.observed.shape
             values = np.stack(
                 [failed if np.isnan(y).all() else _flat(self.on_host, y.reshape(shape), np) for y in values]
             )
         return values[:, self.used] - self.observed, log_prior
 
 
+@stored("ABC", "particles", "tolerance", "scheme", "summary", "sd", "model_error", "budget", "quantile")
 class ABC(Method):
     """For simulators that can be run but have no likelihood. The `scheme` is "smc" or "rejection".
 
@@ -149,9 +140,8 @@ class ABC(Method):
         if any(value is not None and not np.all(value > 0) for value in (self.sd, self.model_error)):
             raise InputError("sd and model_error must be positive.")
 
-    def check(self, problem: Problem) -> None:
-        if problem.coupling != "modular" or (problem.bias and problem.bias.trend.terms):
-            raise InputError('ABC needs coupling="modular", and cannot draw data from a flat trend: use mean="zero".')
+    def check(self, target: Target) -> None:
+        target.likelihood.check_can_draw_data()
 
     def _units(self, differences: np.ndarray) -> np.ndarray:
         given = self.sd if self.model_error is None else self.model_error
@@ -247,7 +237,7 @@ class _Run:
         }
 
     def first(self, goal: float | None, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        space, tolerance = self.simulations.target.space, np.inf if self.method.scheme == "smc" else goal
+        space, tolerance = self.simulations.target.priors, np.inf if self.method.scheme == "smc" else goal
         kept = self._fill(lambda size: space.draw(rng, size), tolerance, rng)
         if not len(kept["distance"]):
             raise InputError(

@@ -5,17 +5,17 @@ from typing import Any
 import jax
 
 from jaxcal.inference.abc import ABC
-from jaxcal.inference.checkpoint import Checkpoint
 from jaxcal.inference.cut import sample_cut
 from jaxcal.inference.mcmc.chees import ChEES
 from jaxcal.inference.mcmc.metropolis import Gibbs, Metropolis
 from jaxcal.inference.mcmc.nuts import NUTS
-from jaxcal.inference.method import Job, Method, require_problem
+from jaxcal.inference.method import Job, Method
+from jaxcal.inference.resume import open_checkpoint
 from jaxcal.inference.rounding import rounding_notes
-from jaxcal.model.likelihoods.residual_svd import ResidualSVD
-from jaxcal.model.problem import Problem
+from jaxcal.model.problem import Problem, require_problem
 from jaxcal.results.diagnostics.importance import resampled
-from jaxcal.results.posterior import Population, Posterior, Record
+from jaxcal.results.posterior import Population, Posterior
+from jaxcal.results.record import Record
 from jaxcal.runtime.arrays import take
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, warn
@@ -28,13 +28,13 @@ from jaxcal.runtime.precision import precision, require
 def choose_method(problem: Problem) -> Method:
     if problem.simulator.stochastic:
         return ABC(budget=1_000_000 if problem.simulator.traceable else 100_000)
-    if not problem.smooth:
+    if not problem.execution.differentiable:
         return Gibbs() if problem.nuisance else Metropolis()  # type: ignore[call-arg]
     if not devices.threaded():
         return ChEES(chains=(8 if on_cpu() else 64) * jax.device_count())
     # For a few field points, reading a large emulator's factors is the whole cost, and vmapped chains share it.
-    factors = jax.tree.leaves(getattr(problem.simulator, "surface", None))
-    if problem.marginal is None and problem.field.sites <= 4 and sum(leaf.nbytes for leaf in factors) > 2**23:
+    factor_bytes = sum(emulator.surface_bytes for emulator in problem.emulators)
+    if not problem.traits.samples_emulator and problem.field.sites <= 4 and factor_bytes > 2**23:
         return ChEES(chains=16, warmup=120)
     return NUTS()
 
@@ -48,20 +48,24 @@ def calibrate(
     `checkpoint` is a file in which the run keeps its state. The same call then resumes from it, to the same draws.
     """
     require_problem(problem, likelihood=False)
-    if isinstance(problem.discrepancy, ResidualSVD):
+    if not problem.traits.has_posterior:
         raise InputError("ResidualSVD gives a point estimate, not a posterior. Use jc.optimize, or jc.Discrepancy().")
     method = choose_method(problem) if method is None else method
     check_type("method", method, Method, "a method such as jc.NUTS()")
-    method.check(problem)
     words = tuple(map(int, key_data_of(key)))
     with precision(require(problem.dtype)):
         target = problem.unconstrained()
-        job = Job(
-            generator(key), progress, None if checkpoint is None else Checkpoint(checkpoint, target, method, words)
-        )
-        cut = problem.coupling == "cut" and problem.marginal is not None and problem.marginal.free
+    method.check(target)
+    kept = None
+    if checkpoint is not None:
+        problem, kept = open_checkpoint(checkpoint, problem, method, words)
+    with precision(problem.dtype):
+        if kept is not None and kept.saved:
+            target = problem.unconstrained()
+        job = Job(generator(key), progress, kept)
+        cut = target.likelihood.imputed is not None
         sampled, imputed = sample_cut(method, target, job) if cut else (method.sample(target, job), {})
-        params = target.space.params(sampled.positions) | imputed
+        params = target.priors.params(sampled.positions) | imputed
         names, population = tuple(params), None
         if sampled.weights is not None:
             population = Population(take(params, 0), sampled.weights)

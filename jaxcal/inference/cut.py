@@ -2,33 +2,29 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from jaxcal.emulators.exact import conditioned
 from jaxcal.inference.mcmc.chains import MarkovMethod
 from jaxcal.inference.mcmc.nuts import NUTS
 from jaxcal.inference.method import Job, Method, Sampled
-from jaxcal.model.runs_only import RunsOnly
-from jaxcal.priors.independent import Target
 from jaxcal.results.diagnostics.convergence import has_converged
 from jaxcal.runtime.arrays import Params, take
+from jaxcal.target.target import Target
 
 _RERUNS = 20  # of a method that has no chain to continue
 
 
 def sample_cut(method: Method, target: Target, job: Job) -> tuple[Sampled, Params]:
     """The draws, and the hyperparameters under which each was made."""
-    problem = target.model
-    runs = Target.of(RunsOnly(problem))
+    assert target.likelihood.imputed is not None
+    runs = Target.of(target.likelihood.imputed)
     first = NUTS().sample(runs, Job(job.rng.spawn(1)[0], job.progress)).positions
-    hyper = runs.space.params(job.rng.permutation(first.reshape(-1, runs.dimension)))
+    hyper = runs.priors.params(job.rng.permutation(first.reshape(-1, runs.dimension)))
     size = first.shape[0] * first.shape[1]
 
     def given(index: int) -> Target:
-        surface = conditioned(problem.marginal, take(hyper, index % size))
-        return eqx.tree_at(lambda t: t.model.simulator.surface, target, surface)
+        return target.with_likelihood(target.likelihood.given_imputed(take(hyper, index % size)))
 
     if isinstance(method, MarkovMethod):
         sampled = method.sample(target, dataclasses.replace(job, imputed=given))

@@ -9,17 +9,19 @@ import scipy
 from scipy.special import logsumexp
 
 from jaxcal.inference.method import Job, Method, Sampled
-from jaxcal.inference.starts import best_starts, log_densities
+from jaxcal.inference.starts import best_starts
 from jaxcal.optimizers.lbfgs import lbfgs_from_each, negative_hessian
-from jaxcal.priors.independent import Target, density_and_gradient
 from jaxcal.results.diagnostics.importance import PARETO_LIMIT, resampled, smoothed_weights
 from jaxcal.runtime.checks import check_int
+from jaxcal.storage.schema import stored
+from jaxcal.target.target import Target, density_and_gradient
 
 _CHAINS = 4
 _DEGREES = 4
 _PROPOSALS_PER_DRAW = 4
 
 
+@stored("Laplace", "draws", "correct", "starts")
 class Laplace(Method):
     """The fastest posterior, for problems with one mode. It works on the unconstrained scale.
 
@@ -86,7 +88,7 @@ class _Weighted:
         standard = scipy.stats.multivariate_t(np.zeros(len(centre)), df=degrees)
         draws = standard.rvs(size, random_state=rng).reshape(size, -1)
         self.centre, self.root, self.positions = centre, root, centre + draws @ root.T
-        self.density = log_densities(target, self.positions).astype(float)
+        self.density = target.log_densities(self.positions).astype(float)
         ratios = self.density - standard.logpdf(draws) + np.linalg.slogdet(root)[1]
         self.weights, self.pareto_k = smoothed_weights(ratios)
         self.size, self.log_evidence = float(1 / np.sum(self.weights**2)), float(logsumexp(ratios) - np.log(size))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +9,9 @@ from jaxtyping import Float
 
 from jaxcal.inference.mcmc.chees import ChEES
 from jaxcal.inference.mcmc.nuts import NUTS
-from jaxcal.inference.method import require_problem
-from jaxcal.model.problem import Problem
-from jaxcal.priors.independent import Target
-from jaxcal.results.posterior import Posterior, Record
+from jaxcal.model.problem import Problem, require_problem
+from jaxcal.results.posterior import Posterior
+from jaxcal.results.record import Record
 from jaxcal.runtime.arrays import floats, take
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, listing, warn
@@ -21,19 +19,10 @@ from jaxcal.runtime.keys import Key, as_key, generator, key_data_of, new_key_dat
 from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES, map_chunks
 from jaxcal.runtime.parallel.threads import on_cpu
 from jaxcal.runtime.precision import precision, require
+from jaxcal.target.target import Target
 
 _CANDIDATES = 16
 _R_HAT_ALARM = 1.05  # among thousands of sound runs, some pass 1.01 by chance
-
-
-def with_data(problem: Problem, data: dict[str, Any]) -> Problem:
-    """`data` has the field's "y", and under full coupling may have the runs' "means" and "scatter"."""
-    problem = eqx.tree_at(lambda p: p.field.y, problem, data["y"])
-    if "means" not in data:
-        return problem
-    return eqx.tree_at(
-        lambda p: (p.marginal.design.means, p.marginal.design.scatter), problem, (data["means"], data["scatter"])
-    )
 
 
 def _draws(method: NUTS | ChEES) -> int:
@@ -83,7 +72,7 @@ def _chees(density: Any, method: ChEES, starts: jax.Array, key: jax.Array) -> di
 
 def _one_data_set(shared: tuple[Target, Any], item: Any) -> dict[str, jax.Array]:
     (target, method), (data, candidates, words) = shared, item
-    density = jax.jit(Target(with_data(target.model, data), target.space).log_density)
+    density = jax.jit(target.with_likelihood(target.likelihood.with_data(data)).log_density)
     starts = candidates[jax.lax.top_k(jax.vmap(density)(candidates), method.chains)[1]]
     return (_nuts if isinstance(method, NUTS) else _chees)(density, method, starts, as_key(words))
 
@@ -91,7 +80,11 @@ def _one_data_set(shared: tuple[Target, Any], item: Any) -> dict[str, jax.Array]
 def check_batchable(problem: Problem, method: Any) -> None:
     require_problem(problem)
     check_type("method", method, (NUTS, ChEES), "a jc.NUTS or a jc.ChEES")
-    if not (problem.smooth and problem.simulator.traceable) or problem.coupling == "cut" or method.warmup < 20:
+    if (
+        not (problem.execution.differentiable and problem.simulator.traceable)
+        or problem.coupling == "cut"
+        or method.warmup < 20
+    ):
         raise InputError(
             'Many data sets at once need gradients, a warm-up, and coupling other than "cut". Loop over jc.calibrate.'
         )
@@ -99,16 +92,16 @@ def check_batchable(problem: Problem, method: Any) -> None:
 
 def _is_light(problem: Problem) -> bool:
     """Under vmap each step waits for the longest trajectory. On a CPU that pays only while a step is tiny."""
-    return (problem.kind == "M1" and problem.evaluation_bytes < 2**14) or not on_cpu()
+    return (not problem.traits.has_latent_terms and problem.execution.evaluation_bytes < 2**14) or not on_cpu()
 
 
 def sample_each(
-    target: Target, method: NUTS | ChEES, data: dict[str, np.ndarray], rng: np.random.Generator
+    problem: Problem, target: Target, method: NUTS | ChEES, data: dict[str, np.ndarray], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Arrays of shape (data set, chain, draw, ...)."""
-    problem, size = target.model, len(data["y"])
-    candidates = target.space.draw(rng, size * _CANDIDATES * method.chains).reshape(size, -1, target.dimension)
-    each = method.chains * max(problem.evaluation_bytes, 8 * _draws(method) * (target.dimension + 1))
+    size = len(data["y"])
+    candidates = target.priors.draw(rng, size * _CANDIDATES * method.chains).reshape(size, -1, target.dimension)
+    each = method.chains * max(problem.execution.evaluation_bytes, 8 * _draws(method) * (target.dimension + 1))
     each = each if _is_light(problem) else max(each, 4 * UNBATCHED_BYTES)
     return map_chunks(_one_data_set, (target, method), (data, candidates, new_key_data(rng, size)), each)
 
@@ -132,9 +125,9 @@ def calibrate_many(
         )
     with precision(require(problem.dtype)):
         target = problem.unconstrained()
-        stats = sample_each(target, method, {"y": y}, generator(key))
+        stats = sample_each(problem, target, method, {"y": y}, generator(key))
         positions = stats.pop("position")
-        params = target.space.params(positions)
+        params = target.priors.params(positions)
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = split_gelman_rubin(np.moveaxis(positions, 0, 2)).max(axis=1)
     doubtful = np.flatnonzero(~(r_hat < _R_HAT_ALARM) | (stats["diverging"].mean(axis=(1, 2)) > 0.01))
@@ -146,7 +139,7 @@ def calibrate_many(
     record = Record(f"calibrate_many with {method!r}", tuple(map(int, key_data_of(key))))
     return [
         Posterior(
-            with_data(problem, {"y": y[i]}),
+            problem.with_data({"y": y[i]}),
             tuple(v[i] for v in params.values()),
             take(stats, i),
             {},

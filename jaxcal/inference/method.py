@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.model.problem import Problem
-from jaxcal.priors.independent import Target
-from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError
+from jaxcal.storage.checkpoint import Checkpoint
+from jaxcal.storage.identity import call_text, fields_of
+from jaxcal.target.target import Target
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,45 +29,24 @@ class Job:
 
     rng: np.random.Generator
     progress: bool | None = False
-    checkpoint: Any = None
+    checkpoint: Checkpoint | None = None
     imputed: Callable[[int], Target] | None = None  # under "cut" coupling, the target given each imputation
 
 
 class Method(eqx.Module):
     needs_gradients: ClassVar[bool] = False
 
-    def check(self, problem: Problem) -> None:
-        """Raise `InputError`, naming what would work, if it cannot serve this problem."""
-        require_likelihood(problem)
-        if self.needs_gradients and not problem.smooth:
+    def check(self, target: Target) -> None:
+        """Raise `InputError`, naming what would work, if it cannot serve this target."""
+        target.execution.require_likelihood()
+        if self.needs_gradients and not target.execution.differentiable:
             raise InputError(
-                f"{type(self).__name__} follows gradients, "
-                f"and the likelihood through {problem.simulator.describe()} has "
-                "none that it could trust. Use jc.Gibbs(), jc.Metropolis() or jc.SMC(), or leave the method out."
+                f"{type(self).__name__} follows gradients, and the likelihood through {target.likelihood.describe()} "
+                "has none that it could trust. Use jc.Gibbs(), jc.Metropolis() or jc.SMC(), or leave the method out."
             )
 
     def sample(self, target: Target, job: Job) -> Sampled:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        settings = (
-            f"{name}={value.tolist() if isinstance(value, np.ndarray) else value!r}" for name, value in values.items()
-        )
-        return f"{type(self).__name__}({', '.join(settings)})"
-
-
-def require_likelihood(problem: Problem) -> None:
-    if problem.simulator.stochastic:
-        raise InputError(
-            "A simulator that draws random outputs has no likelihood. Use jc.calibrate with jc.ABC(), or run it with "
-            "jc.simulate and emulate those runs with jc.HetGP()."
-        )
-
-
-def require_problem(problem: Any, likelihood: bool = True) -> None:
-    check_type("problem", problem, Problem, "a jc.Problem")
-    if not problem.free:
-        raise InputError("Every parameter of this problem is fixed. Give at least one a prior.")
-    if likelihood:
-        require_likelihood(problem)
+        return call_text(type(self).__name__, fields_of(self))

@@ -11,13 +11,14 @@ from scipy.special import logsumexp
 
 from jaxcal.inference.mcmc.walk import DEGREES, decide, propose
 from jaxcal.inference.method import Job, Method, Sampled
-from jaxcal.model.evaluate import check_possible, log_likelihoods
-from jaxcal.priors.independent import Target
 from jaxcal.runtime.checks import check_fraction, check_int
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.keys import as_key, new_key_data
 from jaxcal.runtime.progress import progress_bar
+from jaxcal.storage.schema import stored
+from jaxcal.target.batches import check_possible
+from jaxcal.target.target import Target
 
 _MOST_STAGES = 1000
 _FORGOTTEN = 0.1  # the correlation with where particles began at which they have moved enough
@@ -46,10 +47,11 @@ _decide = host_jit(
 
 
 def _scored(target: Target, positions: np.ndarray) -> dict[str, np.ndarray]:
-    likelihood = log_likelihoods(target.model, target.space.params(positions))
-    return {"position": positions, "likelihood": likelihood, "prior": target.space.log_prior(positions)}
+    likelihood = target.log_likelihoods(positions)
+    return {"position": positions, "likelihood": likelihood, "prior": target.priors.log_prior(positions)}
 
 
+@stored("SMC", "particles", "chains", "target_ess", "max_moves")
 class SMC(Method):
     """`chains` populations of `particles` each. It finds separate modes, gives the log evidence, and needs no
     gradients.
@@ -73,7 +75,7 @@ class SMC(Method):
         seed, shape = new_key_data(job.rng), (self.chains, self.particles)
         state = job.checkpoint.load() if job.checkpoint else None
         if not state:
-            state = _scored(target, target.space.draw(job.rng, self.chains * self.particles))
+            state = _scored(target, target.priors.draw(job.rng, self.chains * self.particles))
             check_possible(state["likelihood"])
             if not np.isfinite(state["likelihood"]).reshape(shape).any(axis=1).all():
                 raise InputError("Almost all of the prior has zero density. Narrow it, or use more particles.")

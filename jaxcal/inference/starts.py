@@ -5,19 +5,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.model.evaluate import check_possible, log_likelihoods
 from jaxcal.optimizers.lbfgs import Objective
-from jaxcal.priors.independent import Target
 from jaxcal.runtime.errors import InputError
-
-
-def log_densities(target: Target, positions: Float[np.ndarray, "size dim"]) -> Float[np.ndarray, " size"]:
-    return log_likelihoods(target.model, target.space.params(positions)) + target.space.log_prior(positions)
+from jaxcal.target.batches import check_possible
+from jaxcal.target.target import Target
 
 
 def candidates(target: Target, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size dim"]:
     """Draws from the prior, except that what has a fitted value is drawn near it."""
-    space, draws, guesses = target.space, target.space.draw(rng, size), target.model.guesses
+    space, draws, guesses = target.priors, target.priors.draw(rng, size), target.likelihood.guesses
     if guesses:
         near = space.positions(space.params(draws[0]) | guesses)
         index = space.indices(guesses)
@@ -33,8 +29,7 @@ def best_starts(
     A method that follows gradients passes the `objective` that it must compile anyway. The `centred` elements are
     held at the middle of their priors.
     """
-    problem = target.model
-    size = max(2 * count, 32 if objective and problem.evaluation_bytes > 2**21 else 256)
+    size = max(2 * count, 32 if objective and target.execution.evaluation_bytes > 2**21 else 256)
     for attempt in (size, 16 * size):
         draws = candidates(target, rng, attempt)
         draws[:, list(centred)] = 0
@@ -43,7 +38,7 @@ def best_starts(
             values = np.array([value for value, _ in results])
             usable = np.isfinite(values) & np.isfinite([slope for _, slope in results]).all(axis=1)
         else:
-            values = log_densities(target, draws)
+            values = target.log_densities(draws)
             usable = np.isfinite(values)
         if usable.any():
             break

@@ -1,1 +1,1 @@
-"""`Problem`: priors, noise and discrepancy assembled into one log-density."""
+"""`Problem`: priors, and experiments whose simulators, terms and likelihoods make one log-density."""

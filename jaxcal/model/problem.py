@@ -1,142 +1,165 @@
 """The statement of a calibration problem, and its log-density."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcal.data.field import Field
-from jaxcal.emulators.basis.model import BasisEmulator
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.emulators.exact import GP, MOST_RUNS, krige, prefixed
-from jaxcal.gp.design import Layout
-from jaxcal.gp.marginal import Marginal
-from jaxcal.linalg.gaussian import Gaussian
-from jaxcal.model.discrepancy.settings import BoundDiscrepancy, Discrepancy
-from jaxcal.model.likelihoods.custom import Observation
-from jaxcal.model.likelihoods.noise import BoundNoise, Noise
-from jaxcal.model.likelihoods.residual_svd import ResidualSVD
-from jaxcal.priors import distributions as prior_tools
-from jaxcal.priors.distributions import Prior, is_prior
-from jaxcal.priors.independent import Target, nan_as_impossible
-from jaxcal.priors.settings import NamedSettings, read_priors, spread_setting
-from jaxcal.runtime.arrays import Params, floats, spread
-from jaxcal.runtime.checks import check_choice, check_type
+from jaxcal.model.defaults.chosen import Chooser, Defaults
+from jaxcal.model.defaults.format1 import Format1Rules
+from jaxcal.model.defaults.rules import Rules
+from jaxcal.model.discrepancy.base import DiscrepancyModel
+from jaxcal.model.experiment import Experiment, Traits
+from jaxcal.model.joint import JointLikelihood
+from jaxcal.model.likelihoods.noise import Noise
+from jaxcal.model.options import NoiseLike, Options
+from jaxcal.priors.distributions import Prior, Setting, SettingLike, log_density
+from jaxcal.priors.settings import NamedSettings, read_priors
+from jaxcal.runtime.arrays import Params, floats
+from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, listing, suggestion
 from jaxcal.runtime.methods import plain_method
-from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES
+from jaxcal.runtime.modules import replaced
 from jaxcal.runtime.precision import require
-from jaxcal.simulators.base import Moments, Simulator
-from jaxcal.simulators.function import JaxFunction
+from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.function import SimulatorLike, as_simulator
+from jaxcal.storage.schema import Arguments, stored
+from jaxcal.target.batches import nan_as_impossible
+from jaxcal.target.likelihood import DataSet, Execution, LogLikelihood
+from jaxcal.target.target import Target
+
+_OPTIONS = ("discrepancy", "noise", "coupling", "reality", "inflate")
 
 
+@stored("Problem", "simulator", "field", "priors", *_OPTIONS, "dtype", added={"defaults": None})
 class Problem(eqx.Module):
     """field = simulator(x, theta) + discrepancy(x) + noise, with priors on theta. One Problem serves every method.
 
-    `simulator` is a JAX function f(x, theta) or an emulator. `priors` maps each parameter's name to a NumPyro
-    distribution, or to a number that fixes it. `coupling` says what becomes of an emulator's hyperparameters:
-    "modular" keeps them at their fit, "full" samples them from the joint likelihood of field and runs, and "cut" from
-    the runs alone. `noise` is a `Noise`, or a function from (prediction, params) to a NumPyro distribution of y,
-    or "none".
+    It is an immutable PyTree, and can be built and evaluated under `jit`, `vmap` and `grad`.
 
-    For an emulator of a stochastic simulator, `reality` is its "mean" or one "draw" of it. `inflate`, a number or a
-    prior, takes reality as a draw with that many times the variance, in place of a discrepancy.
+    Args:
+        simulator: A JAX function f(x, theta), an emulator, a `BlackBox` or a `Command`.
+        field: The measurements.
+        priors: For each parameter's name, a NumPyro distribution, or a number that fixes it.
+        discrepancy: A `Discrepancy` or a `ResidualSVD`. Left out, the simulator is taken to be right at some theta.
+        noise: A `Noise`; a function from (prediction, params) to a NumPyro distribution of y; or "none". Left out, it
+            is Gaussian, of unknown size.
+        coupling: What becomes of an emulator's hyperparameters. "modular" keeps them at their fit, "full" samples them
+            from the joint likelihood of field and runs, and "cut" from the runs alone.
+        reality: For an emulator of a stochastic simulator: its "mean", or one "draw" of it.
+        inflate: A number or a prior. Reality is then a draw with that many times the variance, in place of a
+            discrepancy.
+        dtype: "float64", or "float32" for accelerators that are slow at that.
+
+    Example:
+        >>> def fall_time(x, theta):
+        ...     return jnp.sqrt(2 * x["height"] / theta["g"])
+        >>> field = jc.Field({"height": [1.0, 2.0, 3.0]}, [0.46, 0.63, 0.79])
+        >>> problem = jc.Problem(fall_time, field, {"g": dist.Uniform(6, 14)}, noise=jc.Noise(sd=0.01))
+        >>> round(float(problem.log_likelihood({"g": 9.8})), 1)
+        10.0
     """
 
-    simulator: Simulator
-    field: Field
-    discrepancy: Any
-    noise: Any
-    theta: NamedSettings
-    bias: BoundDiscrepancy | None
-    error: BoundNoise | None
-    observation: Observation | None  # in place of Gaussian error
-    marginal: Marginal | None  # the runs' likelihood, unless the emulator stays at its fit
-    inflation: NamedSettings
-    noiseless: bool = eqx.field(static=True)
-    coupling: str = eqx.field(static=True)
-    reality: str = eqx.field(static=True)
+    likelihood: JointLikelihood  # all that is computed with
+    options: Options  # as the user gave them
+    defaults: Defaults  # what was chosen for the rest
     dtype: str = eqx.field(static=True)
 
     def __init__(
         self,
-        simulator: Any,
+        simulator: SimulatorLike,
         field: Field,
-        priors: Mapping[str, Any],
+        priors: Mapping[str, SettingLike],
         *,
-        discrepancy: Any = None,
-        noise: Any = None,
+        discrepancy: DiscrepancyModel | None = None,
+        noise: NoiseLike = None,
         coupling: str = "modular",
         reality: str = "mean",
-        inflate: Any = None,
+        inflate: SettingLike | None = None,
         dtype: str = "float64",
     ) -> None:
-        self.dtype, self.coupling = require(dtype), check_choice("coupling", coupling, ("modular", "full", "cut"))
+        self.dtype = require(dtype)
+        self.options = Options(
+            discrepancy=discrepancy, noise=noise, coupling=coupling, reality=reality, inflate=inflate
+        )
         check_type("field", field, Field, "a jc.Field")
-        self.field, self.theta = field, read_priors(priors)
-        self.simulator = as_simulator(simulator).bind(field, self.theta.all)
-        self.marginal = None if coupling == "modular" else _runs_likelihood(self.simulator, coupling)
-        self.discrepancy, self.bias = discrepancy, _bind_discrepancy(discrepancy, field, self.simulator)
-        self.reality = check_choice("reality", reality, ("mean", "draw"))
-        self.inflation = NamedSettings({} if inflate is None else {"inflation": spread_setting("inflate", inflate)})
-        emulated = isinstance(self.simulator, Emulator)
-        if not emulated and (inflate is not None or (reality == "draw" and not self.simulator.stochastic)):
-            raise InputError(
-                'reality="draw" and inflate need the variance of one run. Emulate the simulator with jc.HetGP().'
-            )
-        self.noise, self.noiseless = noise if isinstance(noise, Noise) else None, isinstance(noise, str)
-        if callable(noise) and not isinstance(noise, type) and not is_prior(noise):
-            if self.kind != "M1":
-                raise InputError("A noise function needs no emulator and no discrepancy. With those, use jc.Noise.")
-            self.error, self.observation = None, Observation(noise, field, self.priors)
-        else:
-            self.error, self.observation = _bind_noise(noise, discrepancy, field, self.simulator), None
-        if (self.bias or (emulated and self.simulator.smooth)) and field.sites > MOST_RUNS:
-            raise InputError(
-                f"The field has {field.sites:,} distinct x, and an exact GP over them takes at most {MOST_RUNS:,}. "
-                "Average nearby rows, or use jc.LocalGP() or a function, without a discrepancy."
-            )
-        for name in self.theta.all.keys() & (self.nuisance | (self.marginal.free if self.marginal else {})).keys():
-            owner = {"n": "Noise", "d": "Discrepancy", "e": "GP", "i": "Problem(inflate=)"}[name[0]]
-            raise InputError(f'"{name}" is the name of a hyperparameter. Rename it, or give that prior to jc.{owner}.')
+        theta = read_priors(priors)
+        bound = as_simulator(simulator).bind(field, theta.all)
+        choose = Chooser(Rules())
+        self.likelihood = JointLikelihood(theta, (Experiment.of(bound, field, theta.all, self.options, choose),))
+        self.defaults = choose.record()
 
     @property
-    def priors(self) -> dict[str, Any]:
+    def simulator(self) -> Simulator:
+        """As it was given; a plain function is wrapped, and can still be called."""
+        return self.likelihood.experiment.simulator
+
+    @property
+    def field(self) -> Field:
+        """The measurements."""
+        return self.likelihood.experiment.field
+
+    @property
+    def priors(self) -> dict[str, Setting]:
+        """Each of the simulator's parameters, with its prior or its fixed value."""
         return self.theta.all
 
     @property
     def free(self) -> dict[str, Prior]:
         """The prior of everything that is not fixed, hyperparameters too: the keys that `params` must have."""
-        emulator = self.marginal.free if self.marginal and self.coupling == "full" else {}
-        return self.theta.free | self.nuisance | emulator
+        return self.likelihood.free
 
     @plain_method
-    def log_likelihood(self, params: Params) -> Float[jax.Array, ""]:
-        """Normalised, in the user's units: of field and runs under "full" coupling, else of the field given the runs.
+    def log_likelihood(self, params: Mapping[str, ArrayLike]) -> Float[jax.Array, ""]:
+        """The normalised log-likelihood: of field and runs under "full" coupling, else of the field given the runs.
 
-        It is minus infinity where the simulator gives NaN.
+        Args:
+            params: A value for each name in `free`, in the user's units.
+
+        Returns:
+            Minus infinity where the simulator gives NaN.
         """
-        return _log_likelihood(self, self.checked(params))
+        return _log_likelihood(self.likelihood, self.checked(params))
 
     @plain_method
-    def log_prior(self, params: Params) -> Float[jax.Array, ""]:
+    def log_prior(self, params: Mapping[str, ArrayLike]) -> Float[jax.Array, ""]:
+        """The log prior density, in the user's units.
+
+        Args:
+            params: A value for each name in `free`.
+
+        Returns:
+            Minus infinity outside the priors' supports.
+        """
         return _log_prior(self.free, self.checked(params))
 
     @plain_method
-    def log_posterior(self, params: Params) -> Float[jax.Array, ""]:
-        """Log-likelihood plus log prior."""
+    def log_posterior(self, params: Mapping[str, ArrayLike]) -> Float[jax.Array, ""]:
+        """The log posterior density, up to the log evidence.
+
+        Args:
+            params: A value for each name in `free`.
+
+        Returns:
+            The log-likelihood plus the log prior.
+        """
         return self.log_likelihood(params) + self.log_prior(params)
 
     def unconstrained(self) -> Target:
-        """The posterior as a log-density of one real vector, with the maps to and from parameters."""
+        """The posterior as a log-density of one real vector.
+
+        Returns:
+            That density, with the maps to and from parameters.
+        """
         require(self.dtype)
-        return Target.of(self)
+        return Target.of(self.likelihood)
 
     @plain_method
     def numpyro_model(self) -> None:
@@ -148,171 +171,127 @@ class Problem(eqx.Module):
         parts = [self.simulator.describe(), repr(self.field), f"free: {listing(self.free)}"]
         return f"Problem({self.kind}, {self.coupling}; {'; '.join(parts)})"
 
-    # What follows is what the methods build on.
+    # The keywords, as they were given. The rest of the package asks `traits` instead.
 
     @property
-    def kind(self) -> str:
-        return f"M{1 + isinstance(self.simulator, Emulator) + 2 * (self.discrepancy is not None)}"
+    def discrepancy(self) -> DiscrepancyModel | None:
+        return self.options.discrepancy
+
+    @property
+    def noise(self) -> Noise | None:
+        return self.options.noise if isinstance(self.options.noise, Noise) else None
+
+    @property
+    def coupling(self) -> str:
+        return self.options.coupling
+
+    @property
+    def reality(self) -> str:
+        return self.options.reality
+
+    # What follows is what the rest of the package builds on.
+
+    @property
+    def theta(self) -> NamedSettings:
+        return self.likelihood.theta
 
     @property
     def nuisance(self) -> dict[str, Prior]:
         """The free parameters that do not change the simulator's moments."""
-        return (self.error.free if self.error else {}) | (self.bias.free if self.bias else {}) | self.inflation.free
+        return self.likelihood.experiment.nuisance
 
     @property
-    def adds_run_variance(self) -> bool:
-        return self.reality == "draw" or bool(self.inflation.names)
-
-    def run_variance(self, params: Params, moments: Moments) -> Any:
-        """What the simulator's own randomness adds to reality."""
-        return (
-            self.inflation.resolve(params).get("inflation", 1.0) * moments.run_variance
-            if self.adds_run_variance
-            else 0.0
-        )
+    def drawn(self) -> dict[str, Prior]:
+        """The prior of everything that a posterior has draws of: `free`, and what "cut" coupling imputes."""
+        imputed = self.likelihood.imputed
+        return self.free if imputed is None else self.free | imputed.free
 
     @property
-    def smooth(self) -> bool:
-        return self.simulator.smooth and not isinstance(self.discrepancy, ResidualSVD)
+    def emulators(self) -> tuple[Emulator, ...]:
+        simulators = [experiment.simulator for experiment in self.likelihood.experiments]
+        return tuple(simulator for simulator in simulators if isinstance(simulator, Emulator))
 
     @property
-    def noise_alone_is_independent(self) -> bool:
-        return not (
-            isinstance(self.simulator, BasisEmulator) or self.adds_run_variance or (self.error and self.error.varying)
-        )
+    def included_runs(self) -> tuple[LogLikelihood, ...]:
+        """The likelihoods of the runs that are part of its own. Their evidence divides its own to leave the field's."""
+        each = [experiment.coupling.included for experiment in self.likelihood.experiments]
+        return tuple(runs for runs in each if runs is not None)
 
     @property
-    def guesses(self) -> Params:
-        """Values that are a better start than a draw from the prior."""
-        fitted = prefixed(self.simulator.fitted) if isinstance(self.simulator, Emulator) and self.marginal else {}
-        return {name: value for name, value in fitted.items() if name in self.free}
+    def traits(self) -> Traits:
+        return self.likelihood.experiment.traits
 
     @property
-    def evaluation_bytes(self) -> float:
-        """Roughly the working memory of one evaluation."""
-        field, refits = self.field, self.marginal is not None and self.coupling == "full"
-        latents = self.bias.terms if self.bias else int(isinstance(self.simulator, Emulator))
-        numbers = (4 + 3 * latents) * field.y.size + 3 * (latents * field.sites) ** 2 + self.simulator.footprint(field)
-        numbers += self.marginal.evaluation_bytes / 8 if self.marginal and refits else 0
-        least = UNBATCHED_BYTES if self.simulator.factors_matrices else 0
-        return max(8.0 * (numbers + 64 + 3 * (np.size(self.error.cov) if self.error else 0)), least)
+    def execution(self) -> Execution:
+        return self.likelihood.execution
 
-    def simulator_at(self, params: Params) -> Simulator:
-        """With the emulator's hyperparameters taken from `params`, if they are there."""
-        if self.marginal is None or not self.marginal.free.keys() & params.keys():
-            return self.simulator
-        return dataclasses.replace(self.simulator, surface=krige(self.marginal, params))  # type: ignore[call-arg]
+    @property
+    def kind(self) -> str:
+        """Its label in the papers: M1 plain, M2 with an emulator, M3 with a discrepancy and M4 with both."""
+        if self.traits.has_discrepancy:
+            return "M4" if self.emulators else "M3"
+        return "M2" if self.emulators else "M1"
 
-    def moments(self, params: Params, joint: bool = True) -> Moments:
-        return self.simulator_at(params).moments(self.field, self.theta.resolve(params), joint)
+    def with_data(self, data: DataSet) -> "Problem":
+        """With another y. Its defaults stay those that were scaled to its own."""
+        return replaced(self, likelihood=self.likelihood.with_data(data))
 
-    def slopes(self, params: Params) -> Float[jax.Array, "nodes p"] | None:
-        """The simulator's Jacobian in theta, if the discrepancy is to be orthogonal to it."""
-        if self.bias is None or (nodes := self.bias.nodes) is None:
-            return None
-        theta = self.theta.resolve(params)
-        moving = {name: jnp.asarray(theta[name]) for name in self.theta.free or theta}
-        parts = jax.jacfwd(lambda part: self.simulator.moments(nodes, theta | part, joint=False).mean[:, 0])(moving)
-        return jnp.concatenate([part.reshape(nodes.rows, -1) for part in parts.values()], axis=1)
+    def with_emulator(self, emulator: Emulator) -> "Problem":
+        """With an emulator in place of its simulator, and all else as it is."""
+        experiment = replaced(self.likelihood.experiment, simulator=emulator.matched(self.field))
+        return replaced(self, likelihood=self.likelihood.with_experiment(experiment))
 
-    def gaussian(self, params: Params, moments: Moments, joint: bool = True) -> Gaussian:
-        """The distribution of the field data, given the simulator's moments."""
-        assert self.error is not None
-        variance = moments.variance + self.run_variance(params, moments) + self.error.variance(params, self.field)
-        result = Gaussian(moments.mean, variance, moments.latents, self.field.site, self.error.cov)
-        if isinstance(self.discrepancy, ResidualSVD):
-            return self.discrepancy.gaussian(result, self.field, self.noise is None)
-        if self.bias is None:
-            return result
-        return result.plus(
-            latents=(self.bias.latent(params, self.field, self.slopes(params), joint),),
-            mean=moments.mean + self.bias.trend.offset,
-            trend=self.bias.trend_basis(self.field),
-        )
+    def with_defaults(self, defaults: Defaults | None) -> "Problem":
+        """The same statement under the defaults that a file holds. A file that holds none is of format 1."""
+        choose = Chooser(Format1Rules()) if defaults is None else Chooser(Rules(), defaults)
+        experiment = Experiment.of(self.simulator, self.field, self.priors, self.options, choose)
+        return replaced(self, likelihood=self.likelihood.with_experiment(experiment), defaults=choose.record())
 
-    def score(self, params: Params, moments: Moments | None = None) -> Float[jax.Array, ""]:
-        """The log-likelihood, unchecked, and NaN where the simulator is."""
-        total: Any = 0.0 if self.bias is None else self.bias.trend.log_volume
-        if self.marginal is not None and self.coupling == "full":
-            emulator: Any = self.simulator
-            x, theta = self.field.site_matrix(emulator.runs.x_names), emulator.theta_matrix(self.theta.resolve(params))
-            of_runs, belief = self.marginal.joint(params, x, theta)
-            total, moments = total + of_runs, emulator.assemble(self.field, belief)
-        moments = self.moments(params) if moments is None else moments
-        if self.observation is not None:
-            return jnp.sum(self.observation.by_row(moments.mean, self.theta.resolve(params), self.field.y))
-        return total + self.gaussian(params, moments).log_prob(self.field.table)
+    def stored_arguments(self) -> Arguments:
+        return self.options.as_arguments()
 
-    def checked(self, params: Any) -> Params:
+    @classmethod
+    def from_stored(cls, defaults: Defaults | None, **arguments: Any) -> "Problem":
+        return cls(**arguments).with_defaults(defaults)
+
+    def checked(self, params: Mapping[str, ArrayLike]) -> Params:
+        """As arrays, once their names and shapes are known to be right."""
         require(self.dtype)
-        free = self.free
-        check_type("params", params, Mapping, f"a dict with {listing(free)}")
-        if self.marginal and self.marginal.free.keys() & params.keys():  # under "cut" they are optional
-            free = free | self.marginal.free
-        for name in params.keys() - free.keys():
+        expected = self.free
+        check_type("params", params, Mapping, f"a dict with {listing(expected)}")
+        if params.keys() & (self.drawn.keys() - expected.keys()):  # what "cut" coupling imputes is optional
+            expected = self.drawn
+        for name in params.keys() - expected.keys():
             fault = "is fixed" if name in self.priors else "is not a parameter"
-            raise InputError(f'params has "{name}", which {fault}.{suggestion(name, free)} It takes: {listing(free)}.')
-        if missing := [name for name in free if name not in params]:
-            raise InputError(f"params lacks {listing(missing)}. It takes a value for each of: {listing(free)}.")
+            raise InputError(
+                f'params has "{name}", which {fault}.{suggestion(name, expected)} It takes: {listing(expected)}.'
+            )
+        if missing := [name for name in expected if name not in params]:
+            raise InputError(f"params lacks {listing(missing)}. It takes a value for each of: {listing(expected)}.")
         values = {name: floats(name, value) for name, value in params.items()}
-        for name, prior in free.items():
+        for name, prior in expected.items():
             if values[name].shape != prior.shape():
                 raise InputError(
-                    f'"{name}" must have shape {prior.shape()}; got {values[name].shape}. For many, '
-                    "use jax.vmap or jc.grid."
+                    f'"{name}" must have shape {prior.shape()}; got {values[name].shape}. '
+                    "For many, use jax.vmap or jc.grid."
                 )
         return values
 
 
-_log_likelihood = jax.jit(lambda problem, params: nan_as_impossible(problem.score(params)))
+@jax.jit
+def _log_likelihood(likelihood: JointLikelihood, params: Params) -> Float[jax.Array, ""]:
+    return nan_as_impossible(likelihood(params))
 
 
 @jax.jit
-def _log_prior(free: dict[str, Prior], params: Params) -> jax.Array:
-    return sum((prior_tools.log_density(prior, params[name]) for name, prior in free.items()), jnp.zeros(()))
+def _log_prior(free: dict[str, Prior], params: Params) -> Float[jax.Array, ""]:
+    return sum((log_density(prior, params[name]) for name, prior in free.items()), jnp.zeros(()))
 
 
-def as_simulator(simulator: Any) -> Simulator:
-    if isinstance(simulator, Simulator):
-        return simulator
-    if not callable(simulator):
-        raise InputError(
-            f"simulator must be a function f(x, theta) or an emulator; got {type(simulator).__name__}. "
-            "To calibrate from runs, pass jc.emulate(runs, key=0)."
-        )
-    return JaxFunction(simulator)
-
-
-def _bind_noise(noise: Any, discrepancy: Any, field: Field, simulator: Simulator) -> BoundNoise:
-    if isinstance(noise, str):
-        check_choice("noise, if not a jc.Noise or a function,", noise, ("none",))
-    check_type("noise", noise, (Noise, str, type(None)), "such as jc.Noise(sd=0.1), or a function")
-    if not isinstance(noise, Noise):
-        # ResidualSVD estimates the noise itself, and a stochastic simulator brings its own.
-        supplied = isinstance(discrepancy, ResidualSVD) or simulator.stochastic or noise == "none"
-        noise = Noise(sd=1e-10 * spread(field.y)) if supplied else Noise()
-    return BoundNoise(noise, field, simulator)
-
-
-def _bind_discrepancy(discrepancy: Any, field: Field, simulator: Simulator) -> BoundDiscrepancy | None:
-    if discrepancy is not None and simulator.stochastic:
-        raise InputError(
-            "A stochastic simulator takes no discrepancy. Use jc.ABC(model_error=), or emulate it with jc.HetGP()."
-        )
-    if isinstance(discrepancy, ResidualSVD):
-        discrepancy.check(field)
-    elif discrepancy is not None:
-        check_type("discrepancy", discrepancy, Discrepancy, "jc.Discrepancy() or None")
-        return BoundDiscrepancy(discrepancy, field, simulator)
-    return None
-
-
-def _runs_likelihood(simulator: Simulator, coupling: str) -> Marginal:
-    if not isinstance(simulator, Emulator) or type(simulator.model) is not GP:
-        raise InputError(
-            f'coupling="{coupling}" samples the hyperparameters of an exact scalar jc.GP emulator, '
-            "and the simulator is "
-            f'{simulator.describe()}. Use coupling="modular".'
-        )
-    runs = simulator.runs
-    return simulator.model.marginal(Layout.of(runs).design(runs.table[:, 0]), sampled=True)
+def require_problem(problem: Problem, likelihood: bool = True) -> None:
+    """Check the argument of a method: a problem with something to infer, and if asked, with a likelihood."""
+    check_type("problem", problem, Problem, "a jc.Problem")
+    if not problem.free:
+        raise InputError("Every parameter of this problem is fixed. Give at least one a prior.")
+    if likelihood:
+        problem.execution.require_likelihood()

@@ -1,20 +1,25 @@
 """NumPyro distributions as priors: checks, densities, and maps from the real line onto their supports."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from jaxcal.runtime.arrays import traced
+from jaxcal.runtime.arrays import Array, traced
 from jaxcal.runtime.errors import InputError
+from jaxcal.storage.schema import stored
 
-Prior = Any  # a NumPyro distribution
+Prior: TypeAlias = dist.Distribution
+Setting: TypeAlias = Array | Prior  # a value that is fixed, or the prior of one that is free
+SettingLike: TypeAlias = ArrayLike | Prior  # the same, as the user may give it
 
 
+@stored("CorrelationBeta", "a", "b", "span")
 class CorrelationBeta(dist.Distribution):
     """The lengthscale prior of Higdon et al. (2008) and SEPIA: rho = exp(-span^2 / (8 lengthscale^2)) ~ Beta(a, b).
 

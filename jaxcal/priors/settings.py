@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 from jaxcal.data.columns import require_finite
 from jaxcal.priors.distributions import Prior, checked, is_prior, shape_of
-from jaxcal.runtime.arrays import Params, backend, floats, traced
+from jaxcal.runtime.arrays import Array, Params, backend, floats, traced
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError
 
@@ -36,10 +36,15 @@ class NamedSettings(eqx.Module):
         """A value in `params` takes the place of a fixed one too."""
         return {name: params[name] if is_prior(value) else params.get(name, value) for name, value in self.all.items()}
 
+    def value(self, params: Params, name: str) -> Array:
+        """From `params` if it is free, and else its fixed value."""
+        setting = self.all[name]
+        return params[name] if is_prior(setting) else setting
+
     def variance(self, params: Params, prefix: str) -> Any:
         """Of a spread that was named `<prefix>sd` or `<prefix>variance`."""
         name = f"{prefix}sd" if f"{prefix}sd" in self.names else f"{prefix}variance"
-        value = jnp.asarray(params[name] if name in self.free else self.all[name])
+        value = jnp.asarray(self.value(params, name))
         return value**2 if name.endswith("sd") else value
 
 

@@ -12,14 +12,14 @@ import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.history.match import HistoryMatch
-from jaxcal.priors.distributions import describe, is_prior
+from jaxcal.model.description import model_facts
 from jaxcal.report import plots
 from jaxcal.results.estimate import Estimate
-from jaxcal.results.files import versions
 from jaxcal.results.posterior import Posterior
 from jaxcal.runtime.checks import check_type
-from jaxcal.runtime.errors import CalibrationWarning, InputError, listing
+from jaxcal.runtime.errors import CalibrationWarning, InputError
 from jaxcal.runtime.files import write_atomically
+from jaxcal.storage.archive import versions
 
 Chart = tuple[str, str, Callable[[], Any]]  # a title, how to read it, and its figure
 
@@ -39,7 +39,7 @@ def _model_charts(result: Any) -> list[Chart]:
     charts: list[Chart] = [
         ("Fit", "The measurements, with 95% bands. Most should lie inside the grey one.", lambda: plots.fit(result))
     ]
-    if problem.discrepancy is not None:
+    if problem.traits.has_discrepancy:
         charts.append(
             (
                 "Discrepancy",
@@ -50,7 +50,7 @@ def _model_charts(result: Any) -> list[Chart]:
     charts.append(
         ("Residuals", "About 95% should lie in the shaded strip, with no pattern.", lambda: plots.residuals(result))
     )
-    return charts + (_emulator_charts(problem.simulator) if isinstance(problem.simulator, Emulator) else [])
+    return charts + [chart for emulator in problem.emulators for chart in _emulator_charts(emulator)]
 
 
 def _emulator_charts(emulator: Emulator) -> list[Chart]:
@@ -146,32 +146,6 @@ def _of_emulator(emulator: Emulator) -> dict[str, Any]:
         "charts": _emulator_charts(emulator),
         "passed": passed,
     }
-
-
-def model_facts(problem: Any) -> list[tuple[str, str]]:
-    field, noise = problem.field, "Gaussian" if problem.error else "the distribution that a function gives"
-    if problem.error and not problem.error.hyper.free:
-        noise += (
-            ", of known covariance"
-            if problem.error.cov is not None
-            else "".join(f", {n[6:]} {describe(v)}" for n, v in problem.error.hyper.all.items())
-        )
-    kernel = f"a Gaussian process with a {type(problem.discrepancy.kernel).__name__} kernel" if problem.bias else None
-    facts = [
-        (
-            "Field",
-            f"{field.rows:,} rows of {listing(field.y_names or ['y'], 4)}, "
-            f"at {field.sites:,} settings of {listing(field.x_names)}",
-        ),
-        ("Simulator", problem.simulator.describe()),
-        ("Discrepancy", kernel or ("none" if problem.discrepancy is None else "a point estimate from the residuals")),
-        ("Noise", "none" if problem.noiseless else noise),
-    ]
-    facts += [("Coupling", problem.coupling)] * isinstance(problem.simulator, Emulator)
-    return facts + [
-        (name, describe(v) if is_prior(v) else f"fixed at {describe(v)}")
-        for name, v in (problem.priors | problem.free).items()
-    ]
 
 
 def _drawn(title: str, reading: str, make: Callable[[], Any]) -> dict[str, Any]:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxcal.data.columns import element_names
+from jaxcal.model.conditional.residuals import row_fits
 from jaxcal.report.canvas import BLUE, GREY, INK, MOST_PANELS, ORANGE, Figure, label, legend, panels
-from jaxcal.results.diagnostics import loo
 from jaxcal.results.diagnostics.findings import prior_draws
-from jaxcal.results.forecast import evenly
 from jaxcal.results.posterior import Posterior, elements
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.precision import precision
+from jaxcal.target.batches import evenly
 
 __all__ = [
     "discrepancy",
@@ -42,7 +42,7 @@ def _chosen(posterior: Posterior, names: Sequence[str] | None, most: int = MOST_
 def prior_posterior(posterior: Posterior, names: Sequence[str] | None = None) -> Figure:
     chosen, problem = _chosen(posterior, names), posterior.problem
     with precision(problem.dtype):
-        free = problem.free | (problem.marginal.free if problem.marginal else {})
+        free = problem.drawn
         priors = dict(elements({name: values[None] for name, values in prior_draws(free, 20_480).items()}))
     figure, axes = panels(len(chosen))
     for axis, (name, values) in zip(axes, chosen.items()):
@@ -139,7 +139,7 @@ def _predictions(result: Any, layers: Sequence[tuple[str, str]], data: bool) -> 
 
 def fit(result: Any) -> Figure:
     """The measurements, with 95% bands for reality and for a new observation; of a posterior or an estimate."""
-    simulator = [("simulator", ORANGE)] if result.problem.discrepancy is not None else []
+    simulator = [("simulator", ORANGE)] if result.problem.traits.has_discrepancy else []
     return _predictions(result, [("observation", GREY), *simulator, ("reality", BLUE)], data=True)
 
 
@@ -150,12 +150,16 @@ def discrepancy(result: Any) -> Figure:
 def residuals(result: Any) -> Figure:
     """Each row's error when predicted from the others, in sds, against the prediction and each input."""
     problem = result.problem
-    if problem.simulator.stochastic or problem.observation or (problem.field.rows > 2000 and problem.kind != "M1"):
+    if (
+        problem.simulator.stochastic
+        or not problem.traits.has_gaussian_errors
+        or (problem.field.rows > 2000 and problem.traits.has_latent_terms)
+    ):
         got = result.predict(of="observation")
         errors, scores = problem.field.table - got.mean.reshape(len(got.mean), -1), None
         scores = errors / got.sd.reshape(errors.shape)
     else:
-        _, errors, variances = loo.given_each(problem, evenly(result.flat(), 32))
+        _, errors, variances = row_fits(problem, evenly(result.flat(), 32))
         errors, scores = errors.mean(axis=0), (errors / np.sqrt(variances)).mean(axis=0)
     field = problem.field
     columns = {"prediction": field.table - errors} | {

@@ -8,13 +8,16 @@ from jaxtyping import Float
 
 from jaxcal.data.columns import element_names, require_same_names
 from jaxcal.gp.prediction import Prediction
-from jaxcal.model.evaluate import log_likelihoods
+from jaxcal.model.conditional.forecast import marginals
+from jaxcal.model.conditional.request import request
 from jaxcal.model.problem import Problem
 from jaxcal.results import forecast
-from jaxcal.results.posterior import Record, as_html
+from jaxcal.results.posterior import as_html
+from jaxcal.results.record import Record, file_contents
 from jaxcal.runtime.arrays import Params
-from jaxcal.runtime.hooks import later
 from jaxcal.runtime.precision import is_64_bit, precision, require
+from jaxcal.storage import archive
+from jaxcal.target.batches import log_likelihoods
 
 
 class Estimate(eqx.Module):
@@ -53,7 +56,7 @@ class Estimate(eqx.Module):
         if "log_likelihood" in self.arrays:
             return float(self.arrays["log_likelihood"])
         with precision(require(self.problem.dtype)):
-            return float(log_likelihoods(self.problem, self._batch(self._vector[None]))[0])
+            return float(log_likelihoods(self.problem.likelihood, self._batch(self._vector[None]))[0])
 
     @property
     def rss(self) -> float | None:
@@ -95,22 +98,35 @@ class Estimate(eqx.Module):
 
     def predict(self, x: Any = None, of: str = "reality", *, support: Any = None) -> Prediction:
         """As `Posterior.predict`, at the estimate. A `cov` adds the parameters' uncertainty, to first order."""
-        ask = forecast.request(self.problem, x, support, of)
-        drawn = of == "observation" and self.problem.observation
+        ask = request(self.problem, x, support, of)
+        drawn = of == "observation" and not self.problem.traits.has_gaussian_errors
         if self.cov is None or drawn or not np.isfinite(self.cov).all() or not np.all(np.diagonal(self.cov) > 0):
             return forecast.forecast(self.problem, self._batch(self._vector[None]), ask)
         sd = np.sqrt(np.diagonal(self.cov))
         values, vectors = np.linalg.eigh(self.cov / np.outer(sd, sd))
-        step = 1e-3 if is_64_bit() and self.problem.smooth else 0.3
+        step = 1e-3 if is_64_bit() and self.problem.execution.differentiable else 0.3
         shifts = step * (vectors * np.sqrt(np.maximum(values, 0))).T * sd
         params = self._batch(self._vector + np.vstack([0 * sd, shifts, -shifts]))
-        means, variances, noise = forecast.given_each(self.problem, params, ask)
+        means, variances, noise = marginals(self.problem, params, ask)
         slopes = (means[1 : 1 + len(sd)] - means[1 + len(sd) :]) / (2 * step)
         return Prediction(means[0], variances[0] + np.sum(slopes**2, axis=0), noise[0], ask.at.support)
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """As netCDF, for `jc.load`."""
-        later("results.files").save(self, path, overwrite)
+        parts = {
+            "values": self.values,
+            "arrays": self.arrays,
+            "names": self.names,
+            "converged": self.converged,
+            "message": self.message,
+        }
+        archive.write(
+            path,
+            "estimate",
+            file_contents(self.problem, self.record, parts),
+            key_data=self.record.key,
+            overwrite=overwrite,
+        )
 
     def _repr_html_(self) -> str:
         return as_html(repr(self).partition("\n")[0], self.summary(), self.record.notes)

@@ -1,6 +1,5 @@
 """Draws from a posterior, and what follows from them."""
 
-import dataclasses
 import html
 import weakref
 from collections.abc import Iterable, Iterator
@@ -10,20 +9,25 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal._version import __version__
 from jaxcal.data.columns import element_names
 from jaxcal.gp.prediction import Prediction
+from jaxcal.model.conditional.coefficients import draw_coefficients
+from jaxcal.model.conditional.forecast import realisations
+from jaxcal.model.conditional.request import request
 from jaxcal.model.problem import Problem
 from jaxcal.results import forecast
-from jaxcal.results.coefficients import draw_coefficients
 from jaxcal.results.diagnostics.convergence import chain_statistics, convergence_problems
 from jaxcal.results.diagnostics.findings import Finding, findings
 from jaxcal.results.diagnostics.loo import LeftOut, leave_one_out
-from jaxcal.results.netcdf import arviz_groups, to_datatree
+from jaxcal.results.record import Record, file_contents
 from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.checks import check_int
 from jaxcal.runtime.errors import warn
-from jaxcal.runtime.hooks import later
 from jaxcal.runtime.keys import Key, generator, new_key_data
+from jaxcal.storage import archive
+from jaxcal.storage.netcdf import Group, labelled_group, to_datatree
+from jaxcal.target.batches import evenly
 
 QUANTILES = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
 
@@ -42,15 +46,6 @@ def elements(draws: Params) -> Iterator[tuple[str, Float[np.ndarray, "chain draw
     for name, values in draws.items():
         columns = np.asarray(values, dtype=float).reshape(*values.shape[:2], -1)
         yield from zip(element_names(name, values.shape[2:]), np.moveaxis(columns, 2, 0))
-
-
-@dataclasses.dataclass(frozen=True)
-class Record:
-    """How a result was made."""
-
-    method: str
-    key: tuple[int, ...] = ()
-    notes: tuple[str, ...] = ()  # the method's own doubts about it
 
 
 class Population(NamedTuple):
@@ -134,7 +129,7 @@ class Posterior(eqx.Module):
 
         Without `x` it is at the field's own rows. The result is the mixture over `draws` evenly spaced draws.
         """
-        ask = forecast.request(self.problem, x, support, of)
+        ask = request(self.problem, x, support, of)
         return forecast.forecast(self.problem, self.flat(), ask, None if draws is None else check_int("draws", draws))
 
     def sample(
@@ -142,16 +137,14 @@ class Posterior(eqx.Module):
     ) -> Float[np.ndarray, "draws n *d"]:
         """As `predict`, but joint draws across the rows of `x`, each from another posterior draw."""
         ask, params = (
-            forecast.request(self.problem, x, support, of),
-            forecast.evenly(self.flat(), check_int("draws", draws)),
+            request(self.problem, x, support, of),
+            evenly(self.flat(), check_int("draws", draws)),
         )
-        return forecast.realisations(
-            self.problem, params, ask, new_key_data(generator(key), len(params[self.names[0]]))
-        )
+        return realisations(self.problem, params, ask, new_key_data(generator(key), len(params[self.names[0]])))
 
     def trend(self, *, key: Key, draws: int = 1000) -> dict[str, Float[np.ndarray, "draws terms"]]:
         """Draws of the "emulator" and "discrepancy" trends: the intercept and then slopes, in the user's units."""
-        params = forecast.evenly(self.flat(), check_int("draws", draws))
+        params = evenly(self.flat(), check_int("draws", draws))
         return draw_coefficients(self.problem, params, new_key_data(generator(key), len(params[self.names[0]])))
 
     def loo(self) -> LeftOut:
@@ -160,11 +153,38 @@ class Posterior(eqx.Module):
 
     def to_datatree(self) -> Any:
         """An `xarray.DataTree` in ArviZ's layout."""
-        return to_datatree(arviz_groups(self))
+        return to_datatree(self._arviz_groups())
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """As netCDF, for ArviZ and `jc.load`."""
-        later("results.files").save(self, path, overwrite)
+        parts = {
+            "names": self.names,
+            "figures": self.figures,
+            "population": self.population,
+            "stats": sorted(self.stats),
+        }
+        archive.write(
+            path,
+            "posterior",
+            file_contents(self.problem, self.record, parts),
+            key_data=self.record.key,
+            overwrite=overwrite,
+            chains=archive.Chains(self.draws, self.stats),
+            groups=self._arviz_groups(),
+        )
+
+    def _arviz_groups(self) -> dict[str, Group]:
+        credit = {"inference_library": "jaxcal", "inference_library_version": __version__}
+        groups = {"posterior": labelled_group(self.draws, ("chain", "draw"), **credit)}
+        if self.stats:
+            groups["sample_stats"] = labelled_group(self.stats, ("chain", "draw"))
+        if isinstance(self.problem, Problem):
+            field = self.problem.field
+            groups["observed_data"] = labelled_group({"y": field.y}, ("row",))
+            if field.x_names:
+                columns = {f"x_{name}": column for name, column in zip(field.x_names, field.matrix().T)}
+                groups["constant_data"] = labelled_group(columns, ("row",))
+        return groups
 
     def flat(self) -> Params:
         """The draws of all chains, end to end."""

@@ -11,11 +11,13 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.runtime.errors import InputError
 
 Array: TypeAlias = jax.Array | np.ndarray
-Params: TypeAlias = dict[str, Any]
+Params: TypeAlias = dict[str, Array]  # values by name, in the user's units
+Scalar: TypeAlias = Float[Array, ""] | float
 T = TypeVar("T")
 
 

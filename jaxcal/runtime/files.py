@@ -3,9 +3,11 @@
 import contextlib
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxcal.runtime.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
 
 PARTIAL = ".partial"
 

@@ -10,11 +10,12 @@ from jaxtyping import Float
 from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.linalg.gaussian import Latent
+from jaxcal.priors.distributions import Setting
 from jaxcal.runtime.arrays import Array, Params
 
 
 class Moments(eqx.Module):
-    mean: Float[Array, "n d"]
+    mean: Float[Array, "*batch n d"]
     latents: tuple[Latent, ...] = ()  # the uncertainty of an emulator, over the distinct inputs
     variance: Any = 0.0  # more of it, independent between values: (#n, #d)
     run_variance: Any = 0.0  # of one run about the mean: (#n, #d)
@@ -27,7 +28,7 @@ class Simulator(eqx.Module):
         return True
 
     @property
-    def smooth(self) -> bool:
+    def differentiable(self) -> bool:
         """Whether `moments` has a gradient in theta that samplers and optimisers can follow."""
         return True
 
@@ -45,6 +46,25 @@ class Simulator(eqx.Module):
     def noisy(self) -> bool:
         """Whether it emulates a stochastic simulator."""
         return False
+
+    @property
+    def emulated(self) -> bool:
+        """Whether it is an emulator, and so has an error of its own."""
+        return False
+
+    @property
+    def has_independent_error(self) -> bool:
+        """Whether part of that error is independent between values."""
+        return False
+
+    @property
+    def has_runs_likelihood(self) -> bool:
+        """Whether its hyperparameters can be sampled, under "full" or "cut" coupling."""
+        return False
+
+    def sampling_defaults(self) -> dict[str, Setting]:
+        """Their default priors then."""
+        return {}
 
     @property
     def factors_matrices(self) -> bool:
@@ -72,6 +92,13 @@ class Simulator(eqx.Module):
     def host_moments(self, at: Inputs, thetas: Params, size: int) -> Moments:
         """`moments` for a batch of theta, along a new leading axis."""
         raise NotImplementedError
+
+    def run_on_host(self, at: Inputs, thetas: Params, size: int, rng: np.random.Generator | None = None) -> Moments:
+        """`host_moments`; or for a stochastic simulator, one run at each theta."""
+        if not self.stochastic:
+            return self.host_moments(at, thetas, size)
+        outputs = self.draw_many(at, thetas, size, rng or np.random.default_rng(0))
+        return Moments(outputs, (), np.zeros(size), np.zeros(size))
 
     def cross(self, a: Inputs, b: Inputs, theta: Params) -> Float[jax.Array, "k ua ub"]:
         """The covariance of its correlated latents between two sets of inputs."""

@@ -3,8 +3,8 @@
 import contextlib
 import inspect
 import re
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -22,6 +22,9 @@ from jaxcal.runtime.jit.compile import program_digest
 from jaxcal.runtime.keys import as_key, new_key_data
 from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES, map_chunks
 from jaxcal.simulators.base import Moments, Simulator
+from jaxcal.storage.schema import Code
+
+SimulatorLike: TypeAlias = Simulator | Callable[..., object]
 
 _FACTORISATION = re.compile(r"= (cholesky|triangular_solve|lu|qr|geqrf|svd|eigh?|schur|tridiagonal_solve)\b")
 
@@ -82,7 +85,7 @@ def _draw(shared: Any, item: Any) -> jax.Array:
     return shared[0].draw(shared[1], item[0], as_key(item[1]))
 
 
-class JaxFunction(Simulator):
+class JaxFunction(Simulator, Code):
     """f(x, theta). It also receives `support` and `key` if it has arguments of those names."""
 
     arrays: Any  # those of a callable PyTree, such as an Equinox module, stay differentiable
@@ -152,3 +155,14 @@ class JaxFunction(Simulator):
 
     def describe(self) -> str:
         return f"the JAX function {Opaque(self.function)!r}"
+
+
+def as_simulator(simulator: SimulatorLike) -> Simulator:
+    if isinstance(simulator, Simulator):
+        return simulator
+    if not callable(simulator):
+        raise InputError(
+            f"simulator must be a function f(x, theta) or an emulator; got {type(simulator).__name__}. "
+            "To calibrate from runs, pass jc.emulate(runs, key=0)."
+        )
+    return JaxFunction(simulator)

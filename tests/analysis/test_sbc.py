@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import qmc
 
 import jaxcal as jc
+from jaxcal.model.conditional.request import request
 from jaxcal.results import forecast
 from tests import cases, oracle
 
@@ -85,7 +86,7 @@ def test_ninety_percent_intervals_cover(route):
             cdf = np.cumsum(np.exp(values - values.max()))
             draws = np.interp((np.arange(128) + 0.5) / 128, np.r_[0, cdf / cdf[-1]], np.arange(257) / 256)
             low, high = forecast.forecast(
-                problem, {"t": draws}, forecast.request(problem, {"s": new}, None, "reality")
+                problem, {"t": draws}, request(problem, {"s": new}, None, "reality")
             ).interval(0.9)
             real = response(new, truth, times)
             hits.append([0.05 < np.mean(draws < truth) < 0.95, np.mean((low < real) & (real < high))])

@@ -97,7 +97,7 @@ def test_hot_loops_lower_for_cuda_and_tpu(as_on_an_accelerator):
     from tests.model.test_functional import ragged_problem
 
     assert_lowers(
-        jax.vmap(jax.grad(lambda a, problem: problem.score({"a": a})), (0, None)),
+        jax.vmap(jax.grad(lambda a, problem: problem.likelihood({"a": a})), (0, None)),
         np.ones(4),
         ragged_problem(False, True),
     )

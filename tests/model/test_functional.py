@@ -13,7 +13,8 @@ from scipy.stats import qmc
 
 import jaxcal as jc
 from jaxcal.linalg.conditioning import leave_one_out
-from jaxcal.model.evaluate import gaussian_at
+from jaxcal.model.conditional.request import request
+from jaxcal.model.conditional.residuals import field_gaussian
 from jaxcal.results import forecast
 from tests import oracle
 
@@ -108,9 +109,7 @@ def test_predicted_curves_are_the_dense_conditional(local, biased):
     shift, spread = oracle.condition(
         Y - mean[6:], total[6:, 6:] + NOISE, none[6:], total[:6, 6:], total[:6, :6], none[:6]
     )
-    got = forecast.forecast(
-        problem, {"a": np.array([0.4])}, forecast.request(problem, {"s": [0.5, 0.7]}, times, "reality")
-    )
+    got = forecast.forecast(problem, {"a": np.array([0.4])}, request(problem, {"s": [0.5, 0.7]}, times, "reality"))
     assert_allclose([got.mean.ravel(), got.variance.ravel()], [mean[:6] + shift, np.diag(spread)], rtol=1e-7)
 
 
@@ -118,7 +117,7 @@ def test_leaving_out_a_curve():
     mean, cov, bias = dense_moments(X[ROW], T, False, True)
     total, rest = cov + bias + NOISE, ROW != 1
     expected = oracle.log_density(Y - mean, total) - oracle.log_density((Y - mean)[rest], total[np.ix_(rest, rest)])
-    got = jax.jit(leave_one_out)(gaussian_at(ragged_problem(False, True), {"a": np.array(0.4)}), RAGGED.y)
+    got = jax.jit(leave_one_out)(field_gaussian(ragged_problem(False, True), {"a": np.array(0.4)}), RAGGED.y)
     assert_allclose(got[0][1], expected, rtol=1e-8)
 
 

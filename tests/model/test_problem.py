@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import jaxcal as jc
+from jaxcal.model.conditional.request import QUANTITIES, request
 from jaxcal.results import forecast
 from tests import cases, oracle
 
@@ -112,7 +113,7 @@ def test_likelihood_and_gradient(arguments):
         assert_allclose(gradient[name], (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize(("arguments", "quantities"), [(CASES[8], forecast.QUANTITIES), (CASES[3], ["reality"])])
+@pytest.mark.parametrize(("arguments", "quantities"), [(CASES[8], list(QUANTITIES)), (CASES[3], ["reality"])])
 def test_prediction_is_the_dense_conditional(arguments, quantities):
     case, new = Case(*arguments), np.array([[0.2, 0.3], [0.9, 0.1], X[1], [0.2, 0.3]])
     mean, eta, delta, trends = case.prior(np.vstack([new, X]))
@@ -122,7 +123,7 @@ def test_prediction_is_the_dense_conditional(arguments, quantities):
         first, second = of != "discrepancy", of != "simulator"
         part, basis = first * eta + second * delta, np.hstack([first * trends[0], second * trends[1]])
         shift, spread = oracle.condition(residual, cov, np.hstack(trends)[4:], part[:4, 4:], part[:4, :4], basis[:4])
-        ask = forecast.request(case.problem, {"u": new[:, 0], "v": new[:, 1]}, None, of)
+        ask = request(case.problem, {"u": new[:, 0], "v": new[:, 1]}, None, of)
         result = forecast.forecast(case.problem, params, ask)
         assert_allclose(result.mean, first * mean[:4] + shift, rtol=1e-8)
         assert_allclose(result.variance, np.diag(spread) + 0.07 * (of == "observation"), rtol=1e-8)

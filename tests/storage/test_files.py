@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcal as jc
-from jaxcal.inference.checkpoint import Checkpoint
-from jaxcal.results.codec import Decoder, Encoder
+from jaxcal.storage.checkpoint import Checkpoint
+from jaxcal.storage.codec import Decoder, Encoder
 from tests import cases
 from tests.conftest import ROOT
 from tests.stored import make
@@ -40,7 +40,7 @@ def test_a_posterior_of_a_function_takes_it_again(posterior, tmp_path):
     with pytest.raises(jc.InputError, match="already exists"):
         whole.save(tmp_path / "p.nc")
     with h5netcdf.File(tmp_path / "p.nc") as file:
-        assert (file.attrs["seed"], file.attrs["jaxcal_format"]) == ("7", 1)
+        assert (file.attrs["seed"], file.attrs["jaxcal_format"]) == ("7", 2)
         assert file.attrs["jax_version"]
 
 

@@ -33,7 +33,7 @@ def wanted_names(choices: dict[str, Any]) -> list[str]:
 def select(
     source: Any, inputs: dict[str, Any], y: Any, support: Any, curve: Any, reading: dict[str, Any], *, missing: bool
 ) -> tuple[dict[str, Any], Any, Any]:
-    """NamedSettings input columns for each role, the outputs and their support."""
+    """Named input columns for each role, the outputs and their support."""
     for option in reading.keys() - {*READING, "y_file"}:
         raise InputError(f'from_table has no option "{option}".{suggestion(option, READING)}')
     y_file, wanted = reading.pop("y_file", None), wanted_names(inputs | {"y": y, "support": support, "curve": curve})

@@ -24,6 +24,7 @@ from jaxcal.runtime.checks import check_fraction, check_int, check_type
 from jaxcal.runtime.errors import InputError, listing, suggestion
 from jaxcal.runtime.parallel.threads import thread_map
 from jaxcal.simulators.base import Moments
+from jaxcal.storage.schema import stored
 
 _MOST_TRUNCATED = 10
 
@@ -54,6 +55,10 @@ class Outputs(eqx.Module):
 class BasisEmulator(Emulator):
     native: Outputs  # on the runs' support
     outputs: Outputs  # where it has been placed
+
+    @property
+    def has_independent_error(self) -> bool:
+        return True
 
     def matched(self, field: Field) -> "BasisEmulator":
         runs, width = self.runs, field.table.shape[1]
@@ -144,6 +149,7 @@ def _leading_directions(matrix: Float[np.ndarray, "m d"]) -> tuple[np.ndarray, n
     return values, (vectors * signs[:, None]).T
 
 
+@stored("Basis", "model", "explained", "components", "standardize")
 class Basis(Model):
     """Keeps the SVD components that hold `explained` of the variance, or the first `components`, and fits `model` to
     each.

@@ -13,7 +13,7 @@ from scipy.special import digamma, polygamma
 
 from jaxcal.emulators.exact import GP, GPSettings, checked_peak, factored, prefixed, require_exact_size, unprefixed
 from jaxcal.gp.design import Design
-from jaxcal.gp.kernels.stationary import Kernel
+from jaxcal.gp.kernels.base import Kernel
 from jaxcal.gp.kriging import Kriging
 from jaxcal.gp.marginal import PREFIX, Marginal
 from jaxcal.gp.process import Covariance
@@ -22,12 +22,14 @@ from jaxcal.gp.trend import Trend
 from jaxcal.linalg.dense import add_diagonal, dense_solve
 from jaxcal.optimizers.lbfgs import lbfgs
 from jaxcal.priors.distributions import Prior
-from jaxcal.priors.independent import Target, density_and_gradient
 from jaxcal.priors.settings import log_normal
 from jaxcal.runtime.arrays import Array, Params
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.parallel.threads import thread_map
+from jaxcal.storage.schema import stored
+from jaxcal.target.likelihood import Execution, LogLikelihood, Simulated
+from jaxcal.target.target import Target, density_and_gradient
 
 _START_SITES = 250
 _LEAST_GAIN = 3.0  # in log marginal likelihood, for varying noise to be worth having
@@ -60,7 +62,7 @@ class Noisy(Surface):
         return self.mean.log_likelihood(design)
 
 
-class Joint(eqx.Module):
+class Joint(LogLikelihood):
     """Binois, Gramacy and Ludkovski (2018): the log noise is a second GP's smoothing of a latent value at each site.
 
     Their objective grows without bound as that GP shrinks. Here its prior term is the Laplace approximation to
@@ -85,16 +87,15 @@ class Joint(eqx.Module):
         return self.marginal.free | prefixed(own)
 
     @property
-    def evaluation_bytes(self) -> float:
-        return 48.0 * self.marginal.design.size**2
+    def execution(self) -> Execution:
+        return Execution(48.0 * self.marginal.design.size**2)
 
     def parts(self, params: Params) -> tuple[Covariance, Covariance, Any, Any, Any]:
         """The two covariances, the mean log noise, each site's noise, and the prior term."""
         design, latents = self.marginal.design, params[f"{PREFIX}latents"]
         covariance, level = self.marginal.settings(params)
-        lengthscale = params[f"{PREFIX}log_noise_stretch"] * covariance.lengthscale
         smoother = dataclasses.replace(
-            covariance, variance=params[f"{PREFIX}log_noise_sd"] ** 2, lengthscale=lengthscale
+            covariance.lengthened(params[f"{PREFIX}log_noise_stretch"]), variance=params[f"{PREFIX}log_noise_sd"] ** 2
         )
         slack = _LATENT_NOISE / design.counts
         determinant, weights = dense_solve(add_diagonal(smoother(design.points, design.points), slack), latents)
@@ -108,7 +109,7 @@ class Joint(eqx.Module):
             -0.5 * (weights @ smoothed + determinant - jnp.sum(jnp.log(slack))),
         )
 
-    def score(self, params: Params) -> Float[jax.Array, ""]:
+    def __call__(self, params: Params, simulated: Simulated | None = None) -> Float[jax.Array, ""]:
         covariance, _, _, noise, penalty = self.parts(params)
         cancelled = jnp.sum(self.latent_prior.log_prob(params[f"{PREFIX}latents"]))
         return self.marginal.under(covariance, noise) + penalty - cancelled
@@ -142,6 +143,7 @@ class NoisySettings(GPSettings):
         require_exact_size(type(self).__name__, design)
 
 
+@stored("HetGP", "kernel", "sd", "mean", "variance", "starts")
 class HetGP(NoisySettings):
     """A GP whose log noise variance is a second GP, fitted jointly; replicates help but are not needed.
 
@@ -150,7 +152,7 @@ class HetGP(NoisySettings):
 
     def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
         target = jax.device_put(Target.of(Joint(self.marginal(design))))
-        space, names = target.space, list(target.model.free)
+        space, names = target.priors, list(target.likelihood.free)
 
         def objective(position: np.ndarray) -> Any:
             return density_and_gradient(position, target)
@@ -200,6 +202,7 @@ class HetGP(NoisySettings):
         return "HetGP" if "latents" in fitted or not fitted else "HetGP that fell back to constant noise"
 
 
+@stored("StochasticKriging", "kernel", "sd", "mean", "variance", "starts")
 class StochasticKriging(NoisySettings):
     """Ankenman, Nelson and Staum (2010): each site's noise is the variance of its replicates, of which ten or more is
     best.
@@ -225,7 +228,7 @@ class StochasticKriging(NoisySettings):
 
     def _models(self) -> tuple[GP, GP]:
         mean = GP(self.kernel, self.sd, 0.0, self.mean, variance=self.variance, starts=self.starts)
-        return mean, GP(type(self.kernel)(), log_normal(1.0, 1.0), 0.0, starts=self.starts)
+        return mean, GP(self.kernel.with_defaults(), log_normal(1.0, 1.0), 0.0, starts=self.starts)
 
     def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
         mean, logs = (model.maximise(part, rng) for model, part in zip(self._models(), self._designs(design)))

@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 from jaxcal.emulators.exact import GPSettings, prefixed
 from jaxcal.emulators.local.neighbourhood import LocalSolver, Neighbours
 from jaxcal.gp.design import Design
-from jaxcal.gp.kernels.stationary import Kernel, SquaredExponential
+from jaxcal.gp.kernels.base import Kernel
+from jaxcal.gp.kernels.stationary import SquaredExponential
 from jaxcal.gp.surface import Fitted, PredictiveMoments, Surface
 from jaxcal.priors.distributions import is_prior
 from jaxcal.runtime.arrays import Array, Opaque, to_host
@@ -23,6 +24,7 @@ from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.parallel import threads
 from jaxcal.runtime.parallel.chunks import map_chunks
 from jaxcal.runtime.precision import jitter
+from jaxcal.storage.schema import stored
 
 _CHECK_SITES = 1024
 
@@ -36,7 +38,7 @@ class Local(Surface):
     candidates: int = eqx.field(static=True)
 
     @property
-    def smooth(self) -> bool:
+    def differentiable(self) -> bool:
         return False
 
     @property
@@ -104,6 +106,20 @@ _settings = host_jit(
 )
 
 
+@stored(
+    "LocalGP",
+    "neighbors",
+    "kernel",
+    "sd",
+    "nugget_sd",
+    "mean",
+    "selection",
+    "candidates",
+    "local_lengthscale",
+    "subset",
+    "variance",
+    "starts",
+)
 class LocalGP(GPSettings):
     """A GP for 10,000 to millions of runs. Its other arguments are those of `GP`.
 
@@ -165,7 +181,7 @@ class LocalGP(GPSettings):
         solver, (points, near) = local.left_out(design, sites)
 
         def errors(trial: LocalSolver, factor: float) -> tuple[np.ndarray, np.ndarray]:
-            covariance = dataclasses.replace(trial.covariance, lengthscale=factor * trial.covariance.lengthscale)
+            covariance = trial.covariance.lengthened(factor)
             items = points, dataclasses.replace(near, offsets=near.offsets / factor)
             belief = map_chunks(_solve, dataclasses.replace(trial, covariance=covariance), items, 8 * local.footprint)
             return (belief.mean - design.means[sites]) ** 2, belief.cov + belief.noise / design.counts[sites]

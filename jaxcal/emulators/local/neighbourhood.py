@@ -56,7 +56,7 @@ class LocalSolver(eqx.Module):
         covariance, terms, size = self.covariance, self.trend.terms, len(near.y)
         ratio, offsets = jnp.maximum(self.ratio, jitter(size)), near.offsets / factor
         level = near.y[0] if self.trend.kind in ("constant", "linear") else self.trend.offset
-        basis = self.trend.basis(point[None] + near.offsets * covariance.lengthscale[None])
+        basis = self.trend.basis(point[None] + near.offsets * covariance.kernel.lengthscales[None])
         rows = jnp.concatenate([(near.y - level)[None], covariance.correlate(0 * offsets[:1], offsets), basis.T])
         determinant, forms = dense_forms(
             add_diagonal(covariance.correlate(offsets, offsets), ratio / near.counts), rows

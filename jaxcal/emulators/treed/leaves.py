@@ -16,10 +16,11 @@ from jaxcal.gp.process import Covariance
 from jaxcal.gp.surface import with_theta
 from jaxcal.optimizers.lbfgs import LbfgsResult, lbfgs_from_each
 from jaxcal.priors.distributions import Prior
-from jaxcal.priors.independent import Target, density_and_gradient
 from jaxcal.priors.settings import log_normal
 from jaxcal.runtime.arrays import Array, Params
 from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.target.likelihood import Execution, LogLikelihood, Simulated
+from jaxcal.target.target import Target, density_and_gradient
 
 
 class Partitioned(eqx.Module):
@@ -45,7 +46,7 @@ class Partitioned(eqx.Module):
         return self(with_theta(a, theta), with_theta(b, theta))
 
 
-class Leaves(eqx.Module):
+class Leaves(LogLikelihood):
     """The runs' likelihood under one tree."""
 
     marginal: Marginal
@@ -58,8 +59,8 @@ class Leaves(eqx.Module):
         return self.marginal.free | prefixed(own)
 
     @property
-    def evaluation_bytes(self) -> float:
-        return self.marginal.evaluation_bytes
+    def execution(self) -> Execution:
+        return self.marginal.execution
 
     def settings(self, params: Params) -> tuple[Any, jax.Array]:
         common, nugget = self.marginal.settings(params)
@@ -70,7 +71,7 @@ class Leaves(eqx.Module):
         covariance, nugget = self.settings(params)
         return Kriging(covariance, nugget, self.marginal.trend, self.marginal.design)
 
-    def score(self, params: Params) -> Float[jax.Array, ""]:
+    def __call__(self, params: Params, simulated: Simulated | None = None) -> Float[jax.Array, ""]:
         return self.marginal.under(*self.settings(params))
 
 
@@ -87,7 +88,7 @@ class Search:
         self.target, self.partitions = jax.device_put(Target.of(leaves)), partitions
 
     def under(self, tree: Tree) -> Target:
-        return eqx.tree_at(lambda t: t.model.splits, self.target, as_array(tree, self.partitions.most_splits))
+        return eqx.tree_at(lambda t: t.likelihood.splits, self.target, as_array(tree, self.partitions.most_splits))
 
     def refit(self, tree: Tree, starts: list[np.ndarray]) -> LbfgsResult:
         target = self.under(tree)
@@ -99,10 +100,13 @@ class Search:
         Letting the points on one side shift by a level, or by `slopes` too, is a rank-one update. So every possible
         split is scored at once, from running sums of the precision matrix.
         """
-        partitions, params = self.partitions, self.target.space.params(position)
-        weights, precision = (np.asarray(part, float) for part in _precision(self.under(tree).model, params))
+        partitions, params = self.partitions, self.target.priors.params(position)
+        weights, precision = (np.asarray(part, float) for part in _precision(self.under(tree).likelihood, params))
         points, labels, least = partitions.points, partitions.labels(tree), partitions.least_leaf
-        variance, found = 2 * max(float(params[f"{PREFIX}jump_sd"]), 0.3 * float(self.target.model.spread)) ** 2, []
+        variance, found = (
+            2 * max(float(params[f"{PREFIX}jump_sd"]), 0.3 * float(self.target.likelihood.spread)) ** 2,
+            [],
+        )
         for leaf, column in ((leaf, column) for leaf in range(len(tree) + 1) for column in partitions.columns):
             rows = np.flatnonzero(labels == leaf)
             rows = rows[np.argsort(points[rows, column], kind="stable")]

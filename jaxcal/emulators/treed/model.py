@@ -17,17 +17,18 @@ from jaxcal.emulators.exact import GPSettings, factored, prefixed, unprefixed
 from jaxcal.emulators.treed.leaves import Leaves, Search
 from jaxcal.emulators.treed.trees import Partitions, as_array
 from jaxcal.gp.design import Design
-from jaxcal.gp.kernels.stationary import Kernel
+from jaxcal.gp.kernels.base import Kernel
 from jaxcal.gp.surface import Fitted, PredictiveMoments, Surface
 from jaxcal.runtime.arrays import Array
 from jaxcal.runtime.checks import check_int
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.storage.schema import stored
 
 MOST_RUNS = 2000
 
 
-_score = host_jit(lambda leaves, params: leaves.score(params))
+_score = host_jit(lambda leaves, params: leaves(params))
 _krige = host_jit(Leaves.kriging)
 
 
@@ -53,7 +54,7 @@ class Forest(Surface):
     splits_theta: bool = eqx.field(static=True)
 
     @property
-    def smooth(self) -> bool:
+    def differentiable(self) -> bool:
         return not self.splits_theta
 
     @property
@@ -77,6 +78,9 @@ class Forest(Surface):
         )
 
 
+@stored(
+    "TreedGP", "kernel", "sd", "nugget_sd", "mean", "trees", "moves", "max_leaves", "min_leaf", "variance", "starts"
+)
 class TreedGP(GPSettings):
     """Splits the (x, theta) space into boxes where the simulator jumps, and averages over `trees` posterior trees.
 
@@ -121,13 +125,13 @@ class TreedGP(GPSettings):
         stationary = self.maximise(design, rng)
         partitions = Partitions(np.asarray(design.points), self.max_leaves - 1, self.min_leaf)
         search = Search(self._leaves(design, as_array((), partitions.most_splits)), partitions)
-        space = search.target.space
+        space = search.target.priors
         start = space.positions(prefixed(stationary | {"leaf_sd": 0.1 * design.spread, "jump_sd": 0.5 * design.spread}))
         tree, position = search.grow(start)
         if not tree:
             return stationary
         params = space.params(position)
-        chain = partitions.sample(tree, lambda t: float(_score(search.under(t).model, params)), self.moves, rng)
+        chain = partitions.sample(tree, lambda t: float(_score(search.under(t).likelihood, params)), self.moves, rng)
         kept = [chain[i] for i in np.linspace(self.moves // 5, self.moves - 1, self.trees).astype(int)]
         trees = np.stack([as_array(t, max(1, *map(len, kept))) for t in kept])
         return stationary | unprefixed(params) | {"trees": trees}

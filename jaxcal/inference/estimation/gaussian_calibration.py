@@ -9,15 +9,12 @@ import numpyro.distributions as dist
 import scipy.linalg
 from jaxtyping import Float
 
-from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.estimation.levenberg import Minimiser, Solution
 from jaxcal.inference.estimation.residuals import Residuals, Whitener
-from jaxcal.inference.method import require_problem
-from jaxcal.model.evaluate import gaussian_at
-from jaxcal.model.likelihoods.residual_svd import ResidualSVD
-from jaxcal.model.problem import Problem
+from jaxcal.model.conditional.residuals import error_gaussian, known_offset
+from jaxcal.model.problem import Problem, require_problem
 from jaxcal.results.estimate import Estimate
-from jaxcal.results.posterior import Record
+from jaxcal.results.record import Record
 from jaxcal.runtime.checks import check_choice, check_int
 from jaxcal.runtime.errors import InputError, listing, warn
 from jaxcal.runtime.jit.compile import host_jit
@@ -41,12 +38,12 @@ def gaussian_calibration(
     mean, root = np.concatenate(means), scipy.linalg.block_diag(*roots)
     rows = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
     shapes, y = tuple((name, prior.shape()) for name, prior in problem.free.items()), problem.field.table
-    y = y - (problem.bias.trend.offset if problem.bias else 0)
+    y = y - known_offset(problem)
     residuals = Residuals(problem, y, Whitener(np.ones(y.shape)), mean, rows, shapes)
     with precision(require(problem.dtype)):
         residuals, vector, ends = residuals.with_mode(), mean, (np.full(len(mean), -np.inf), np.full(len(mean), np.inf))
-        for _ in range(_EMULATOR_ROUNDS if isinstance(problem.simulator, Emulator) and not linear else 1):
-            whitener = Whitener.of(gaussian_at(problem, residuals.params(vector), mean=False), y)
+        for _ in range(_EMULATOR_ROUNDS if problem.emulators and not linear else 1):
+            whitener = Whitener.of(error_gaussian(problem, residuals.params(vector)), y)
             residuals = dataclasses.replace(residuals, whitener=whitener)
             minimiser = Minimiser(residuals, np.linalg.norm(root, axis=1), ends, check_int("steps", steps))
             point = minimiser.first(vector) if linear else minimiser.minimise(vector, thorough=y.size < 10**5)
@@ -66,17 +63,17 @@ def gaussian_calibration(
 
 def _check(problem: Problem, exact: bool, linear: bool) -> None:
     require_problem(problem)
-    if problem.error is None or isinstance(problem.discrepancy, ResidualSVD) or problem.marginal is not None:
+    if not (problem.traits.has_gaussian_errors and problem.traits.has_posterior) or problem.traits.samples_emulator:
         raise InputError(
             'gaussian_calibration needs Gaussian errors and coupling="modular". Use jc.Laplace() or jc.optimize.'
         )
-    if problem.nuisance or (problem.bias and problem.bias.trend.terms):
+    if problem.nuisance or (problem.traits.has_improper_prior):
         unknown = listing(problem.nuisance or ["the discrepancy's trend"])
         raise InputError(
             f"gaussian_calibration needs known errors, but this problem estimates {unknown}. Fix that, as with "
             "jc.Noise(sd=0.1), or use jc.calibrate with jc.Laplace()."
         )
-    if exact and (linear or not problem.smooth):
+    if exact and (linear or not problem.execution.differentiable):
         raise InputError('hessian="exact" needs linear=False and a differentiable simulator. Leave it out.')
 
 

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxcal.data.columns import require_finite
-from jaxcal.inference.method import require_problem
-from jaxcal.model.evaluate import check_possible, log_likelihoods
-from jaxcal.model.problem import Problem
+from jaxcal.model.problem import Problem, require_problem
 from jaxcal.runtime.arrays import floats
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.precision import precision, require
 from jaxcal.runtime.progress import progress_bar
+from jaxcal.target.batches import check_possible, log_likelihoods
 
 MOST_POINTS = 10**9
 _BLOCK = 2**16
@@ -58,7 +57,7 @@ def grid(problem: Problem, values: Mapping[str, Any], *, progress: bool | None =
                 name: value[index[name]] if name in axes else np.broadcast_to(value, (len(flat), *value.shape))
                 for name, value in given.items()
             }
-            result[start : start + size] = log_likelihoods(problem, params)[:size]
+            result[start : start + size] = log_likelihoods(problem.likelihood, params)[:size]
             advance(size)
     check_possible(result, "grid points", refuse=False)
     coords = {name: value for name, value in given.items() if value.ndim == (name in axes)}

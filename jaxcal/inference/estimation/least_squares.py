@@ -14,15 +14,14 @@ from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.estimation.levenberg import Ends, Linear, Minimiser, Solution
 from jaxcal.inference.estimation.optimize import optimize
 from jaxcal.inference.estimation.residuals import MOST_DENSE, Residuals, Whitener
-from jaxcal.inference.method import require_likelihood
 from jaxcal.linalg.gaussian import Gaussian
+from jaxcal.model.conditional.residuals import field_gaussian, noise_gaussian
 from jaxcal.model.discrepancy.settings import Discrepancy
-from jaxcal.model.evaluate import gaussian_at
 from jaxcal.model.likelihoods.noise import Noise
 from jaxcal.model.problem import Problem
 from jaxcal.priors.distributions import is_prior
 from jaxcal.results.estimate import Estimate
-from jaxcal.results.posterior import Record
+from jaxcal.results.record import Record
 from jaxcal.runtime.arrays import Params, floats
 from jaxcal.runtime.checks import check_int, check_type
 from jaxcal.runtime.errors import InputError, listing, suggestion, warn
@@ -64,8 +63,8 @@ def least_squares(
     rng = generator(key) if check_int("bootstrap", bootstrap, 0) else None
     relative = Noise(sd=1.0) if weights is None else _from_weights(weights)
     problem = Problem(simulator, field, start, noise=relative if noise is None else noise, dtype=dtype)
-    require_likelihood(problem)
-    if problem.error is None or problem.nuisance:
+    problem.execution.require_likelihood()
+    if not problem.traits.has_gaussian_errors or problem.nuisance:
         raise InputError(
             "least_squares takes a known, Gaussian noise. Leave it out to estimate it, or use jc.optimize."
         )
@@ -79,7 +78,7 @@ def least_squares(
         )
     ends = _ends(problem, bounds or {}, vector, labels)
     with precision(problem.dtype):
-        errors = Gaussian(field.table, np.asarray(problem.error.variance({}, field)), noise_cov=problem.error.cov)
+        errors = noise_gaussian(problem, {})
         residuals = Residuals(
             problem, field.table, Whitener.of(errors, field.table), vector, np.zeros((0, len(vector))), shapes
         )
@@ -204,4 +203,4 @@ def _sandwich(
     if problem.field.y.size > MOST_DENSE:
         raise InputError(f"least_squares with a discrepancy takes at most {MOST_DENSE:,} values. Use jc.optimize.")
     sensitivity = whitener.transposed(bread @ jacobian.T)
-    return sensitivity @ np.asarray(eqx.filter_jit(Gaussian.dense)(gaussian_at(problem, params))) @ sensitivity.T
+    return sensitivity @ np.asarray(eqx.filter_jit(Gaussian.dense)(field_gaussian(problem, params))) @ sensitivity.T

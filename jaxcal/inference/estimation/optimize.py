@@ -7,48 +7,52 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxcal.inference.method import require_problem
 from jaxcal.inference.starts import best_starts
-from jaxcal.model.evaluate import host_moments, log_likelihoods
-from jaxcal.model.problem import Problem
+from jaxcal.model.problem import Problem, require_problem
 from jaxcal.optimizers.lbfgs import LbfgsResult, lbfgs, lbfgs_from_each
 from jaxcal.priors import distributions as priors
-from jaxcal.priors.independent import Target, nan_as_impossible
 from jaxcal.results.estimate import Estimate
-from jaxcal.results.posterior import Record
+from jaxcal.results.record import Record
 from jaxcal.runtime.arrays import take
 from jaxcal.runtime.checks import check_choice, check_int
 from jaxcal.runtime.errors import warn
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.keys import Key, generator, key_data_of
 from jaxcal.runtime.precision import precision, require
+from jaxcal.target.batches import nan_as_impossible
+from jaxcal.target.target import Target
 
 
 def _objective(position: Any, target: Target, prior_weight: Any, moments: Any = None) -> jax.Array:
     """Without the Jacobian, so that the mode is that of the density in the user's units."""
     params = target.constrain(position)
-    log_prior = sum(priors.log_density(prior, params[name]) for name, prior in target.model.free.items())
-    return nan_as_impossible(target.model.score(params, moments) + jnp.where(prior_weight > 0, log_prior, 0))
+    log_prior = sum(priors.log_density(prior, params[name]) for name, prior in target.likelihood.free.items())
+    return nan_as_impossible(target.likelihood(params, moments) + jnp.where(prior_weight > 0, log_prior, 0))
 
 
 _objective_and_gradient = host_jit(jax.value_and_grad(_objective))
 _objective_alone = host_jit(_objective)
-_moments = host_jit(lambda position, target: target.model.moments(target.constrain(position)))
+_moments = host_jit(lambda position, target: target.likelihood.simulate(target.constrain(position)))
+
+
+def _nuisance(target: Target) -> np.ndarray:
+    likelihood = target.likelihood
+    return target.priors.indices(name for name in likelihood.free if name not in likelihood.theta_names)
 
 
 class Profile:
     """The objective as a function of theta alone: one simulation, and then the hyperparameters by their gradient."""
 
     def __init__(self, target: Target, weight: float, position: np.ndarray) -> None:
-        problem = target.model
+        problem = target.likelihood
         self.target, self.on_device, self.weight = target, jax.device_put(target), weight
-        self.theta, self.rest = target.space.indices(problem.theta.free), target.space.indices(problem.nuisance)
+        self.theta, self.rest = target.priors.indices(problem.theta_names), _nuisance(target)
         self.best, self.value = position, -np.inf
 
     def moments(self, position: np.ndarray) -> Any:
-        if not self.target.model.simulator.on_host:
+        if not self.target.execution.on_host:
             return _moments(position, self.on_device)
-        return take(host_moments(self.target.model, self.target.space.params(position[None])), 0)
+        return take(self.target.likelihood.simulate_on_host(self.target.priors.params(position[None])), 0)
 
     def __call__(self, theta: np.ndarray) -> float:
         position = self.best.copy()
@@ -88,7 +92,7 @@ class Profile:
 
 def _without_gradients(target: Target, weight: float, rng: Any, starts: int, steps: int) -> list[LbfgsResult]:
     """Score a sparse, random grid over the prior, and refine its best points."""
-    positions = best_starts(target, rng, starts, centred=target.space.indices(target.model.nuisance))
+    positions = best_starts(target, rng, starts, centred=_nuisance(target))
     return sorted((Profile(target, weight, position).refine(steps) for position in positions), key=lambda p: -p.value)
 
 
@@ -102,11 +106,11 @@ def optimize(
     """
     require_problem(problem)
     weight = float(check_choice("objective", objective, ("posterior", "likelihood")) == "posterior")
-    starts = (8 if problem.smooth else 3) if starts is None else check_int("starts", starts)
+    starts = (8 if problem.execution.differentiable else 3) if starts is None else check_int("starts", starts)
     rng, steps = generator(key), check_int("steps", steps)
     with precision(require(problem.dtype)):
         target = problem.unconstrained()
-        if problem.smooth:
+        if problem.execution.differentiable:
             on_device = jax.device_put(target)
 
             def value(position: np.ndarray, weight: float = weight) -> Any:
@@ -116,8 +120,8 @@ def optimize(
             likelihood = value(peaks[0].position, 0.0)[0]
         else:
             peaks = _without_gradients(target, weight, rng, starts, steps)
-            likelihood = log_likelihoods(problem, target.space.params(peaks[0].position[None]))[0]
-        best, params = peaks[0], target.space.params(peaks[0].position)
+            likelihood = target.log_likelihoods(peaks[0].position[None])[0]
+        best, params = peaks[0], target.priors.params(peaks[0].position)
     agreeing = sum(peak.value > best.value - 1e-3 for peak in peaks)
     converged = any(peak.converged for peak in peaks if peak.value > best.value - 1e-6)
     message = f"{best.message}; {agreeing} of {starts} starts reached this optimum"

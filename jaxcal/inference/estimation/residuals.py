@@ -13,7 +13,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jaxcal.linalg.gaussian import Gaussian
-from jaxcal.model.evaluate import host_moments
+from jaxcal.model.conditional.residuals import simulator_mean, simulator_means_on_host
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.arrays import Array, Params, backend
 from jaxcal.runtime.errors import InputError
@@ -85,12 +85,12 @@ class Residuals(eqx.Module):
         return xp.concatenate([data, (self.prior_mean - vector) @ self.prior_rows.T], axis=-1)
 
     def __call__(self, vector: Float[Array, " p"]) -> Float[jax.Array, " N"]:
-        return self._joined(self.problem.moments(self.params(vector), joint=False).mean, vector)
+        return self._joined(simulator_mean(self.problem.likelihood, self.params(vector)), vector)
 
     @property
     def exact(self) -> bool:
         """Whether JAX gives its Jacobian. A local GP's would be blind to its jumps."""
-        return self.problem.simulator.smooth
+        return self.problem.simulator.differentiable
 
     def with_mode(self) -> "Residuals":
         """Reverse mode for simulators that allow no other, such as Diffrax's default."""
@@ -102,9 +102,9 @@ class Residuals(eqx.Module):
         return self
 
     def many(self, vectors: Float[np.ndarray, "size p"]) -> Float[np.ndarray, "size N"]:
-        moments = host_moments(self.problem, self.params(vectors))
-        if moments is not None:
-            return self._joined(moments.mean, vectors)
+        means = simulator_means_on_host(self.problem.likelihood, self.params(vectors))
+        if means is not None:
+            return self._joined(means, vectors)
         return np.stack([_value(self, vector) for vector in vectors])
 
     def linearised(self, vector: Float[np.ndarray, " p"], sizes: Any = None, ends: Any = None) -> tuple[Any, Any]:

@@ -4,13 +4,12 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxcal.data.columns import is_named, require_finite, require_same_names
-from jaxcal.model.evaluate import map_params
+from jaxcal.model.conditional import implausibility
+from jaxcal.model.conditional.implausibility import mahalanobis_distance, ranked_error
 from jaxcal.model.problem import Problem
 from jaxcal.priors.independent import IndependentPriors
 from jaxcal.runtime.arrays import Params, floats
@@ -22,30 +21,6 @@ from jaxcal.runtime.precision import precision, require
 _BLOCK = 2**16
 _SURVIVING = 0.25  # at each level of splitting
 _SMALLEST = 1e-30
-
-
-def _errors(problem: Problem, item: Any, joint: bool = False) -> Any:
-    params = item[0]
-    moments = problem.moments(params, joint) if item[1] is None else item[1]
-    gaussian = dataclasses.replace(problem.gaussian(params, moments, joint), trend=None)
-    if problem.simulator.noisy and not problem.adds_run_variance:
-        gaussian = gaussian.plus(variance=moments.run_variance)
-    return gaussian if joint else (gaussian.residual(problem.field.table)[0], gaussian.marginal_variance())
-
-
-def _ranked(problem: Problem, item: Any) -> jax.Array:
-    residual, variance = _errors(problem, item)
-    scores = jnp.ravel(jnp.abs(residual) / jnp.sqrt(variance))
-    rank = item[2].shape[0]
-    return jnp.where(
-        jnp.isnan(scores).any(), jnp.inf, scores.max() if rank == 1 else jax.lax.top_k(scores, rank)[0][-1]
-    )
-
-
-def _mahalanobis(problem: Problem, item: Any) -> jax.Array:
-    gaussian, y = _errors(problem, item, joint=True), problem.field.table
-    squared = 2 * (gaussian.log_prob(jnp.where(jnp.isnan(y), jnp.nan, gaussian.mean)) - gaussian.log_prob(y))
-    return jnp.where(jnp.isnan(squared), jnp.inf, jnp.sqrt(jnp.maximum(squared, 0)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,12 +122,13 @@ class HistoryMatch(eqx.Module):
         for start in range(0, len(result), _BLOCK):
             rows = slice(start, start + _BLOCK)
             params = self._with_settings({name: values[rows] for name, values in theta.items()})
-            # The rank travels as a shape, which compiled code can read.
-            function, rank = (_mahalanobis, 1) if isinstance(self.rule, str) else (_ranked, self.rule)
             for problem in self.problems[:waves]:
-                result[rows] = np.maximum(
-                    result[rows], map_params(function, problem, params, np.zeros((len(result[rows]), rank)))
+                own = (
+                    mahalanobis_distance(problem, params)
+                    if isinstance(self.rule, str)
+                    else ranked_error(problem, params, self.rule)
                 )
+                result[rows] = np.maximum(result[rows], own)
         return result
 
     def explore(self, size: int, rng: np.random.Generator) -> tuple[Float[np.ndarray, "size dim"], float]:
@@ -202,7 +178,9 @@ class HistoryMatch(eqx.Module):
     def explain(self, positions: Float[np.ndarray, "size dim"]) -> Conflict:
         theta = self.space.params(positions)
         params = self._with_settings(theta)
-        residual, variance = (np.stack(part) for part in zip(*(map_params(_errors, p, params) for p in self.problems)))
+        residual, variance = (
+            np.stack(part) for part in zip(*(implausibility.errors(p, params) for p in self.problems))
+        )
         rank, cutoff = (1, 3.0) if isinstance(self.rule, str) else (self.rule, self.cutoff)
         needed = np.sort((residual**2 / cutoff**2 - variance).reshape(*residual.shape[:2], -1), axis=2)[:, :, -rank]
         if isinstance(self.rule, str):  # bound the Mahalanobis distance by its value for the added variance alone

@@ -4,17 +4,13 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import scipy
 
 from jaxcal.emulators.choice import emulate
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.history.match import HistoryMatch
-from jaxcal.inference.method import require_problem
-from jaxcal.model.evaluate import thetas_of
-from jaxcal.model.likelihoods.residual_svd import ResidualSVD
-from jaxcal.model.problem import Problem
+from jaxcal.model.problem import Problem, require_problem
 from jaxcal.priors.independent import IndependentPriors
 from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.checks import check_choice, check_int, check_positive
@@ -53,9 +49,9 @@ def history_match(
     `waves` or `runs` is given; otherwise it is called directly, many thousands of times.
     """
     require_problem(problem, likelihood=False)
-    if problem.error is None or isinstance(problem.discrepancy, ResidualSVD) or not problem.theta.free:
+    if not (problem.traits.has_gaussian_errors and problem.traits.has_posterior) or not problem.theta.free:
         raise InputError("History matching needs a free theta and Gaussian errors. Use jc.Noise and jc.Discrepancy.")
-    if problem.bias and problem.bias.trend.terms:
+    if problem.traits.has_improper_prior:
         raise InputError('A discrepancy with a flat trend rules nothing out. Give it mean="zero" and a larger sd.')
     rng, waves, values = generator(key), check_int("waves", waves), int(np.sum(~np.isnan(problem.field.y)))
     rule = (
@@ -86,7 +82,7 @@ def history_match(
             current = problem
             if wave or not ready:
                 folder = None if store is None else Path(store) / f"wave-{wave + 1}"
-                theta = thetas_of(problem, space.params(rng.permutation(positions)[:size]))
+                theta = problem.likelihood.thetas(space.params(rng.permutation(positions)[:size]))
                 current = _refitted(
                     problem, own if simulator is None else simulator, theta, replicates, model, folder, rng
                 )
@@ -128,4 +124,4 @@ def _refitted(
     support = old.runs.support if isinstance(old, Emulator) else old.default_support(field)
     runs = simulate(simulator, plan, key=new_key_data(rng), store=store, support=support)
     emulator = emulate(runs, model, key=new_key_data(rng), dtype=problem.dtype)
-    return eqx.tree_at(lambda p: p.simulator, problem, emulator.matched(field))
+    return problem.with_emulator(emulator)

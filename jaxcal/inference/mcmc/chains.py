@@ -16,7 +16,6 @@ from jaxtyping import Float
 
 from jaxcal.inference.method import Job, Method, Sampled
 from jaxcal.inference.starts import best_starts
-from jaxcal.priors.independent import Target, density_and_gradient
 from jaxcal.results.diagnostics.convergence import has_converged
 from jaxcal.runtime.arrays import take
 from jaxcal.runtime.checks import check_int
@@ -25,6 +24,7 @@ from jaxcal.runtime.keys import as_key, new_key_data
 from jaxcal.runtime.parallel import devices
 from jaxcal.runtime.parallel.threads import cores, stop_if_cancelled, thread_map
 from jaxcal.runtime.progress import Advance, progress_bar
+from jaxcal.target.target import Target, density_and_gradient
 
 State = dict[str, Any]  # arrays whose leading axis is the chain
 Trace = dict[str, np.ndarray]  # (chain, step, ...)
@@ -106,9 +106,9 @@ class Chains:
 
     def __init__(self, transition: Transition, target: Target, chains: int, job: Job) -> None:
         self.transition, self.job = transition, job
-        simulator = target.model.simulator
-        lanes = transition.lanes(chains) if devices.threaded() and not simulator.on_host else 1
-        lanes = 1 if simulator.factors_matrices and lanes < chains else lanes
+        execution = target.execution
+        lanes = transition.lanes(chains) if devices.threaded() and not execution.on_host else 1
+        lanes = 1 if execution.factors_matrices and lanes < chains else lanes
         self.lanes = [slice(i * chains // lanes, (i + 1) * chains // lanes) for i in range(lanes)]
         self.targets = [devices.replicate(target)] * lanes
         self.words = new_key_data(job.rng, chains)
@@ -129,7 +129,7 @@ class Chains:
             return transition.evaluate(local, transition.begin(starts))
 
         jobs = [choose]
-        if devices.threaded() and not target.model.simulator.on_host:
+        if devices.threaded() and not target.execution.on_host:
             jobs.append(lambda: self._chunk(0, 0, False))
         self.state = jax.tree.map(np.array, thread_map(lambda job: job(), jobs)[0])
 

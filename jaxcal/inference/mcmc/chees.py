@@ -10,7 +10,8 @@ from jaxtyping import Float
 from jaxcal.inference.mcmc.chains import MarkovMethod, State, Trace, Transition
 from jaxcal.inference.mcmc.nuts import Hamiltonian, whitened
 from jaxcal.linalg.lapack import solve_lower
-from jaxcal.priors.independent import Target
+from jaxcal.storage.schema import stored
+from jaxcal.target.target import Target
 
 _MOST_STEPS = 256
 _LENGTH = 2.5  # the longest trajectory, in sds: a Gaussian needs a mean of about pi / 2
@@ -82,6 +83,7 @@ class CheesTransition(Hamiltonian):
         return state | moved | tuned | {"number": state["number"] + 1}, moved | record
 
 
+@stored("ChEES", "chains", "warmup", "draws")
 class ChEES(MarkovMethod):
     """Hamiltonian Monte Carlo on many vmapped chains, which tune its trajectory together. The accelerator default.
 

@@ -11,18 +11,13 @@ from jaxtyping import Float
 from jaxcal.inference.mcmc.chains import MarkovMethod, State, Trace, Transition, for_each_chain, step_keys
 from jaxcal.inference.mcmc.tuning import fresh_steps, pooled_steps, tuned_steps, within_chain_cov
 from jaxcal.inference.mcmc.walk import DEGREES, decide, propose
-from jaxcal.model.conditional.conjugate import draw_noise_variance, noise_is_conjugate
-from jaxcal.model.evaluate import host_moments, log_likelihoods
-from jaxcal.priors.independent import Target, nan_as_impossible
 from jaxcal.runtime.checks import check_int
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.parallel import devices
 from jaxcal.runtime.parallel.threads import stop_if_cancelled
-
-
-def _density(target: Target, position: Any, moments: Any = None) -> jax.Array:
-    params, log_prior = target.space.forward(position)
-    return nan_as_impossible(log_prior + target.model.score(params, moments))
+from jaxcal.storage.schema import stored
+from jaxcal.target.batches import log_likelihoods
+from jaxcal.target.target import Target
 
 
 def _as_state(moments: Any) -> State:
@@ -37,7 +32,7 @@ class Walk(Transition):
 
     block: tuple[int, ...] = eqx.field(static=True)
     singles: tuple[int, ...] = eqx.field(static=True)
-    conjugate: bool = eqx.field(static=True)
+    conjugate: str | None = eqx.field(static=True)
     thin: int = eqx.field(static=True)
 
     def begin(self, positions: Float[np.ndarray, "chain dim"]) -> State:
@@ -49,10 +44,10 @@ class Walk(Transition):
         )
 
     def evaluate(self, target: Target, state: State) -> State:
-        params = target.space.params(state["position"])
-        moments = host_moments(target.model, params)
-        values = log_likelihoods(target.model, params, moments)
-        return state | {"lp": values + target.space.log_prior(state["position"])} | _as_state(moments)
+        params = target.priors.params(state["position"])
+        moments = target.likelihood.simulate_on_host(params)
+        values = log_likelihoods(target.likelihood, params, moments)
+        return state | {"lp": values + target.priors.log_prior(state["position"])} | _as_state(moments)
 
     def retune(self, state: State, window: Trace, last: bool) -> State:
         state = state | pooled_steps(state)
@@ -88,13 +83,13 @@ class Walk(Transition):
         (proposal, correction, leap), rates = move, [jnp.zeros(1)]
         keys = jax.random.split(key, 3) if self.singles or self.conjugate else [key]
         if self.block:
-            new = {"position": proposal, "lp": _density(target, proposal, moments)} | _as_state(moments)
+            new = {"position": proposal, "lp": target.log_density(proposal, moments)} | _as_state(moments)
             kept, rate = decide(keys[0], new["lp"] - state["lp"] + correction, {name: state[name] for name in new}, new)
             state, rates = state | kept, [jnp.where(leap, 0, rate)[None]]
         if not (self.singles or self.conjugate):
             return state, rates[0]
         if moments is None:
-            moments = target.model.moments(target.constrain(state["position"]))
+            moments = target.likelihood.simulate(target.constrain(state["position"]))
         else:
             moments = jax.tree.unflatten(jax.tree.structure(moments), [state[name] for name in _as_state(moments)])
 
@@ -102,7 +97,7 @@ class Walk(Transition):
             index, size, key = turn
             jump, accept = jax.random.split(key)
             moved = current["position"].at[index].add(size * jax.random.normal(jump))
-            new = {"position": moved, "lp": _density(target, moved, moments)}
+            new = {"position": moved, "lp": target.log_density(moved, moments)}
             return decide(accept, new["lp"] - current["lp"], current, new)
 
         current = {name: state[name] for name in ("position", "lp")}
@@ -111,8 +106,9 @@ class Walk(Transition):
             current, more = jax.lax.scan(single, current, turns)
             rates.append(more)
         if self.conjugate:
-            position = draw_noise_variance(target, keys[2], current["position"], moments)
-            current = {"position": position, "lp": _density(target, position, moments)}
+            drawn = target.likelihood.draw_conjugate(target.constrain(current["position"]), moments, keys[2])
+            position = target.priors.with_unconstrained(current["position"], self.conjugate, drawn)
+            current = {"position": position, "lp": target.log_density(position, moments)}
         return state | current, jnp.concatenate(rates)
 
     def _noise(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -142,16 +138,15 @@ class Walk(Transition):
         return for_each_chain(one, keys, state)
 
     def advance(self, target: Target, words: Any, state: State, start: int, steps: int, adapting: bool) -> Any:
-        problem = target.model
-        if not problem.simulator.on_host:
+        if not target.execution.on_host:
             return super().advance(target, words, state, start, steps, adapting)
-        host, records = devices.gather(problem), []
+        host, records = devices.gather(target.likelihood), []
         for number in range(start, start + steps):
             rates = []
             for turn in range(self.thin):
                 stop_if_cancelled()
-                move, params, keys = _host_propose(self, target.space, words, state, number, turn)
-                moments = host_moments(host, devices.gather(params))
+                move, params, keys = _host_propose(self, target.priors, words, state, number, turn)
+                moments = host.simulate_on_host(devices.gather(params))
                 state, rate = _host_finish(self, target, keys, state, move, devices.shard(moments))
                 rates.append(rate)
             state, record = _host_tune(self, state, rates, adapting)
@@ -189,6 +184,7 @@ class WalkMethod(MarkovMethod):
         self.thin = None if thin is None else check_int("thin", thin)
 
 
+@stored("Metropolis", "chains", "warmup", "draws", "thin")
 class Metropolis(WalkMethod):
     """Adaptive Metropolis on all parameters at once, vmapped over the chains.
 
@@ -197,9 +193,10 @@ class Metropolis(WalkMethod):
     """
 
     def transition(self, target: Target) -> Transition:
-        return Walk(tuple(range(target.dimension)), (), False, self.thin or max(2, target.dimension))
+        return Walk(tuple(range(target.dimension)), (), None, self.thin or max(2, target.dimension))
 
 
+@stored("Gibbs", "chains", "warmup", "draws", "thin")
 class Gibbs(WalkMethod):
     """Metropolis-within-Gibbs: a `Metropolis` step on theta, then each hyperparameter in turn without a new simulation.
 
@@ -208,8 +205,8 @@ class Gibbs(WalkMethod):
     """
 
     def transition(self, target: Target) -> Transition:
-        problem, conjugate = target.model, noise_is_conjugate(target.model)
-        theta = [name for name in problem.free if name in problem.priors]
-        rest = [name for name in problem.free if name not in theta and not (conjugate and name == "noise_variance")]
-        block, singles = (tuple(sorted(map(int, target.space.indices(names)))) for names in (theta, rest))
+        problem, conjugate = target.likelihood, target.likelihood.conjugate
+        theta = problem.theta_names
+        rest = [name for name in problem.free if name not in theta and name != conjugate]
+        block, singles = (tuple(sorted(map(int, target.priors.indices(names)))) for names in (theta, rest))
         return Walk(block, singles, conjugate, self.thin or max(2, len(block)))

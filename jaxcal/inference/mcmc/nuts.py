@@ -11,8 +11,9 @@ from jaxtyping import Float
 from jaxcal.inference.mcmc.chains import MarkovMethod, State, Trace, Transition, for_each_chain
 from jaxcal.inference.mcmc.tuning import fisher_metric, fresh_steps, pooled_steps, tuned_steps
 from jaxcal.linalg.lapack import solve_lower
-from jaxcal.priors.independent import Target, density_and_gradient
 from jaxcal.runtime.checks import check_fraction, check_int
+from jaxcal.storage.schema import stored
+from jaxcal.target.target import Target, density_and_gradient
 
 _MOST_DENSE = 200
 
@@ -91,6 +92,7 @@ class NutsTransition(Hamiltonian):
         return for_each_chain(one, keys, state)
 
 
+@stored("NUTS", "chains", "warmup", "draws", "target_accept", "max_depth")
 class NUTS(MarkovMethod):
     """BlackJAX's No-U-Turn sampler, one chain a thread. A higher `target_accept` takes smaller, safer steps.
 

@@ -1,40 +1,34 @@
-"""The conjugate draw of an inverse-gamma noise variance."""
-
-from typing import Any
+"""The exact draw of a noise variance whose prior is inverse gamma."""
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Float
 
 from jaxcal.linalg.conditioning import condition, draw_latents, update
-from jaxcal.priors.independent import Target
-from jaxcal.simulators.base import Moments
+from jaxcal.model.experiment import Experiment
+from jaxcal.model.predictive import Predictive
 
 
-def noise_is_conjugate(problem: Any) -> bool:
-    """It is when that variance is all that stands between reality and the data."""
-    prior = problem.nuisance.get("noise_variance")
-    return type(prior) is dist.InverseGamma and not prior.shape() and problem.noise_alone_is_independent
+def conjugate_variance(experiment: Experiment) -> str | None:
+    """Its name, if that variance is all that stands between the latent processes and the data."""
+    if any(term.adds_independent_variance(experiment.simulator) for term in experiment.terms):
+        return None
+    return experiment.likelihood.conjugate_variance
 
 
-def draw_noise_variance(
-    target: Target, key: jax.Array, position: Float[jax.Array, " dim"], moments: Moments
-) -> Float[jax.Array, " dim"]:
+def draw_log_variance(experiment: Experiment, reality: Predictive, key: jax.Array) -> Float[jax.Array, ""]:
     """Draw reality at the field's inputs given everything else, then the variance given that, and forget reality."""
-    problem, space, keys = target.model, target.space, jax.random.split(key)
-    params = target.constrain(position)
-    gaussian = problem.gaussian(params, problem.moments(params) if problem.coupling == "full" else moments)
-    residual, seen = gaussian.residual(problem.field.table)
-    if gaussian.latents:
-        covs = jnp.concatenate([latent.matrices for latent in gaussian.latents])
-        trend = (
-            None if gaussian.trend is None else jnp.zeros((len(covs), *gaussian.trend.shape)).at[-1].set(gaussian.trend)
-        )
-        mean, change = update(condition(gaussian, problem.field.table), covs, trend, joint=True)
-        residual -= seen * gaussian.spread_out(draw_latents(mean, covs, change, keys[0]))
-    prior = problem.free["noise_variance"]
-    shape, rate = prior.concentration + seen.sum() / 2, prior.rate + jnp.sum(residual**2) / 2
-    index = space.indices(["noise_variance"])[0]
-    drawn = (jnp.log(rate) - jax.random.loggamma(keys[1], shape) - space.centre[index]) / space.scale[index]
-    return position.at[index].set(drawn)
+    name = conjugate_variance(experiment)
+    assert name is not None
+    reality_key, variance_key = jax.random.split(key)
+    y = experiment.field.table
+    data = experiment.likelihood.gaussian(reality, experiment.field)
+    errors, seen = data.residual(y)
+    if reality.latents:
+        covariances = reality.covariances()
+        mean, change = update(condition(data, y), covariances, reality.trends(), joint=True)
+        errors -= seen * data.spread_out(draw_latents(mean, covariances, change, reality_key))
+    prior = experiment.likelihood.free[name]
+    shape = prior.concentration + seen.sum() / 2
+    rate = prior.rate + jnp.sum(errors**2) / 2
+    return jnp.log(rate) - jax.random.loggamma(variance_key, shape)

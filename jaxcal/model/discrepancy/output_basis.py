@@ -1,80 +1,133 @@
-"""The shapes that a discrepancy can take across the outputs of one experiment."""
+"""The shapes that a discrepancy can take across the outputs of one row."""
 
-from typing import Any
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcal.data.columns import require_finite
 from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
-from jaxcal.runtime.arrays import Array, Opaque, backend, floats
+from jaxcal.model.defaults.bases import Cosines
+from jaxcal.model.defaults.chosen import Chooser
+from jaxcal.runtime.arrays import Array, Opaque, floats
 from jaxcal.runtime.checks import check_int
 from jaxcal.runtime.errors import InputError
 
-DEFAULT_TERMS = 12
-_MARGIN = 0.25  # the cosines span this much more than the support at each end, so that no slope is forced to zero
+BasisLike: TypeAlias = int | ArrayLike | Callable[[jax.Array], ArrayLike] | None
 
 
-def basis_setting(basis: Any) -> tuple[Any, Any]:
-    """The static part (a count or a function) and the array part of `Discrepancy(basis=)`."""
-    if basis is None or isinstance(basis, Opaque):
-        return basis, None
+class BasisSetting(NamedTuple):
+    """`Discrepancy(basis=)`, in its static part and its array part."""
+
+    rule: int | Opaque | None = None  # a number of terms, or a function
+    matrix: Float[Array, "d k"] | None = None
+
+
+def read_basis(basis: BasisLike) -> BasisSetting:
+    if basis is None:
+        return BasisSetting()
     if callable(basis):
-        return Opaque(basis), None
+        return BasisSetting(rule=Opaque(basis))
     if np.ndim(basis) == 0:
-        return check_int("Discrepancy basis", basis), None
+        return BasisSetting(rule=check_int("Discrepancy basis", basis))
     matrix = floats("Discrepancy basis", basis)
     require_finite("Discrepancy basis", matrix)
-    return None, matrix.reshape(len(matrix), -1)
+    return BasisSetting(matrix=matrix.reshape(len(matrix), -1))
 
 
 class OutputBasis(eqx.Module):
-    """The user's matrix or function; else cosines along a curve, or the identity for separate outputs."""
+    """k shapes over the d outputs, each of which is multiplied by a process of its own."""
 
-    matrix: Float[Array, "d k"] | None
-    ends: Float[Array, " 2"] | None
-    rule: int | Opaque | None = eqx.field(static=True)
+    @property
+    @abc.abstractmethod
+    def terms(self) -> int:
+        """How many."""
 
-    def __init__(self, rule: Any, matrix: Any, field: Field, separate: bool) -> None:
-        d = field.table.shape[1]
-        if matrix is not None and (len(matrix) != d or (field.support is not None and field.support.ndim == 2)):
+    @abc.abstractmethod
+    def __call__(self, at: Inputs) -> Float[Array, "#n d k"]:
+        """On the support of each row, or on the one that they share."""
+
+    def check_defined(self, at: Inputs, field: Field) -> None:
+        """Raise `InputError` if it has no values on this support."""
+
+
+class _Matrix(OutputBasis):
+    matrix: Float[Array, "d k"]
+
+    @property
+    def terms(self) -> int:
+        return self.matrix.shape[-1]
+
+    def __call__(self, at: Inputs) -> Float[Array, "#n d k"]:
+        return self.matrix[None]
+
+    def check_defined(self, at: Inputs, field: Field) -> None:
+        if at.support is None or (field.support is not None and np.array_equal(at.support, field.support)):
+            return
+        raise InputError(
+            "The discrepancy's basis is a matrix on the field's support. For others, give it as a function."
+        )
+
+
+class _Function(OutputBasis):
+    function: Opaque = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+
+    @property
+    def terms(self) -> int:
+        return self.size
+
+    def __call__(self, at: Inputs) -> Float[Array, "#n d k"]:
+        support = _support_rows(at, self.width)
+        return jnp.asarray(self.function.value(support.ravel())).reshape(*support.shape, -1)
+
+
+class _Waves(OutputBasis):
+    cosines: Cosines
+    width: int = eqx.field(static=True)
+
+    @property
+    def terms(self) -> int:
+        return self.cosines.frequencies.shape[-1]
+
+    def __call__(self, at: Inputs) -> Float[Array, "#n d k"]:
+        return self.cosines(_support_rows(at, self.width))
+
+
+def _support_rows(at: Inputs, width: int) -> Float[jax.Array, "rows d"]:
+    """Outputs without a support are taken as evenly spaced."""
+    support = jnp.arange(float(width)) if at.support is None else jnp.asarray(at.support)
+    return support.reshape(-1, support.shape[-1])
+
+
+def output_basis(
+    rule: int | Opaque | None, matrix: Float[Array, "rows k"] | None, field: Field, choose: Chooser
+) -> OutputBasis:
+    """The user's matrix or function, or else cosines along the curve."""
+    width = field.table.shape[1]
+    support = np.arange(width, dtype=float) if field.support is None else field.support
+    if matrix is not None:
+        if len(matrix) != width or support.ndim == 2:
             raise InputError(
-                f"Discrepancy basis has shape {matrix.shape}, "
-                f"but needs a row for each of {d} outputs that all experiments "
-                "share. If their supports differ, give a function of the support."
+                f"Discrepancy basis has shape {matrix.shape}, but needs a row for each of {width} outputs that all "
+                "experiments share. If their supports differ, give a function of the support."
             )
-        self.matrix = np.eye(d) if matrix is None and rule is None and separate else matrix
-        support = np.arange(d, dtype=float) if field.support is None else field.support
-        self.ends, self.rule = backend(support).stack([support.min(), support.max()]), rule or DEFAULT_TERMS
-        if isinstance(rule, Opaque) and (shape := jnp.shape(rule.value(support.reshape(-1, d)[0])))[:-1] != (d,):
+        return _Matrix(matrix)
+    if isinstance(rule, Opaque):
+        shape = jnp.shape(rule.value(support.reshape(-1, width)[0]))
+        if shape[:-1] != (width,):
             raise InputError(
-                f"Discrepancy basis must map {d} support points to a ({d}, terms) matrix; got shape {shape}."
+                f"Discrepancy basis must map {width} support points to a ({width}, terms) matrix; got shape {shape}."
             )
-
-    def require_defined(self, at: Inputs, field: Field) -> None:
-        if self.matrix is not None and at.support is not None and not np.array_equal(at.support, field.support):  # type: ignore[arg-type]
-            raise InputError(
-                "The discrepancy's basis is a matrix on the field's support. For others, give it as a function."
-            )
-
-    def __call__(self, at: Inputs, width: int) -> Float[Array, "#n d k"]:
-        if self.matrix is not None:
-            return self.matrix[None]
-        support = jnp.arange(float(width)) if at.support is None else jnp.asarray(at.support)
-        support = support.reshape(-1, support.shape[-1])
-        if isinstance(self.rule, Opaque):
-            return jnp.asarray(self.rule.value(support.ravel())).reshape(*support.shape, -1)
-        return self._cosines(support)
-
-    def _cosines(self, support: Float[Array, "n d"]) -> Float[Array, "n d k"]:
-        """Weighted as a Matern 3/2 process with a lengthscale of 3 / k of the support, and unit variance."""
-        assert isinstance(self.rule, int) and self.ends is not None
-        span = jnp.where(self.ends[1] > self.ends[0], self.ends[1] - self.ends[0], 1)
-        frequency = np.pi * np.arange(self.rule) / (1 + 2 * _MARGIN)
-        power = np.where(frequency > 0, 2, 1) / (1 + (3 / self.rule * frequency) ** 2 / 3) ** 2
-        place = (support - self.ends[0]) / span + _MARGIN
-        waves = np.sqrt(power)[None, None] * jnp.cos(place[:, :, None] * frequency[None, None])
-        return waves / jnp.linalg.norm(waves, axis=2, keepdims=True)
+        basis = _Function(rule, width, shape[-1])
+        jax.eval_shape(basis, field.inputs)  # one that JAX cannot trace fails now, not in the middle of a run
+        return basis
+    return _Waves(choose("curve_basis", lambda rules: rules.curve_basis(support, rule)), width)

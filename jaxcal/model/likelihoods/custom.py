@@ -1,32 +1,90 @@
-"""An observation model that the user writes: `noise=lambda prediction, params: distribution`."""
+"""A likelihood that the user writes: `noise=lambda prediction, params: distribution`."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Float
 
 from jaxcal.data.field import Field
-from jaxcal.priors.distributions import example_values, is_prior, unvalidated
+from jaxcal.model.defaults.chosen import Chooser
+from jaxcal.model.likelihoods.base import Likelihood, NoiseModel, RowFits
+from jaxcal.model.predictive import Predictive
+from jaxcal.priors.distributions import Setting, example_values, is_prior, unvalidated
 from jaxcal.runtime.arrays import Array, Opaque, Params, traced
 from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.jit.compile import program_digest
+from jaxcal.simulators.base import Simulator
+
+NoiseFunction: TypeAlias = Callable[[jax.Array, dict[str, jax.Array]], dist.Distribution]
 
 
-class Observation(eqx.Module):
+class CustomLikelihood(Likelihood):
+    """The distribution that the user's function gives for y, from the simulator's output and theta."""
+
     function: Opaque = eqx.field(static=True)
-    scalar: bool = eqx.field(static=True)
-    digest: str = eqx.field(static=True)
+    scalar: bool = eqx.field(static=True)  # whether y, and so what the function takes, is (n,) rather than (n, d)
+    digest: str = eqx.field(static=True, default="")  # of its trace, so that an edit compiles again
 
-    def __init__(self, function: Any, field: Field, priors: dict[str, Any]) -> None:
-        self.function, self.scalar, self.digest = Opaque(function), field.y.ndim == 1, ""
-        theta = example_values(priors)
-        try:
-            self.digest = program_digest(
-                jax.make_jaxpr(lambda mean, params: self._check(mean, params, field))(field.table, theta)
+    def distribution(self, mean: Float[Array, "n d"], theta: Params) -> dist.Distribution:
+        prediction = mean[:, 0] if self.scalar else mean
+        result = self.function.value(prediction, theta)
+        if not is_prior(result):
+            raise InputError(
+                f"The noise function must return a NumPyro distribution; it returned {type(result).__name__}."
             )
+        return result
+
+    def log_prob(self, reality: Predictive, field: Field) -> Float[jax.Array, ""]:
+        return jnp.sum(self._by_row(reality, field))
+
+    def sample(self, reality: Predictive, field: Field, key: jax.Array) -> Float[Array, "n d"]:
+        mean = reality.moments.mean
+        return self.distribution(mean, reality.point.theta).sample(key).reshape(mean.shape).astype(float)
+
+    def leave_one_out(self, reality: Predictive, field: Field) -> RowFits:
+        log_density = self._by_row(reality, field)
+        if log_density.shape != (field.rows,):
+            raise InputError("Leave-one-out needs a noise function whose rows are independent. Use jc.Noise(cov=).")
+        return RowFits(log_density, field.table - reality.moments.mean, jnp.full(field.table.shape, jnp.nan))
+
+    def describe(self) -> str:
+        return "the distribution that a function gives"
+
+    def _by_row(self, reality: Predictive, field: Field) -> jax.Array:
+        """The log-density of each row, or of all of them if the distribution joins them."""
+        distribution = unvalidated(self.distribution(reality.moments.mean, reality.point.theta))
+        seen = ~jnp.isnan(field.y)
+        filled = jnp.where(seen, field.y, jnp.nanmax(field.y))  # a value in the support keeps gradients finite
+        log_density = jnp.where(distribution.support(filled), distribution.log_prob(filled), -jnp.inf)
+        if not distribution.event_shape:
+            log_density = jnp.where(seen, log_density, 0)
+        return log_density.sum(axis=1) if log_density.ndim == 2 else log_density
+
+
+class CustomNoise(NoiseModel):
+    """What a function passed as `noise=` stands for."""
+
+    function: Opaque = eqx.field(static=True)
+    needs_exact_simulator: ClassVar[bool] = True
+
+    def likelihood(
+        self, field: Field, simulator: Simulator, priors: Mapping[str, Setting], choose: Chooser
+    ) -> Likelihood:
+        unchecked = CustomLikelihood(self.function, scalar=field.y.ndim == 1)
+
+        def checked_distribution(mean: jax.Array, theta: Params) -> dist.Distribution:
+            distribution = unchecked.distribution(mean, theta)
+            _check_fits(distribution, field)
+            return distribution
+
+        try:
+            program = jax.make_jaxpr(checked_distribution)(field.table, example_values(dict(priors)))
+            return CustomLikelihood(self.function, unchecked.scalar, program_digest(program))
         except InputError:
             raise
         except KeyError as error:
@@ -36,35 +94,19 @@ class Observation(eqx.Module):
         except Exception as error:
             raise InputError(f"The noise function failed as noise(prediction, params): {error}") from error
 
-    def _check(self, mean: Array, params: Params, field: Field) -> Any:
-        model = self.distribution(mean, params)
-        if model.shape() != field.y.shape:
-            raise InputError(f"The noise function gave a distribution of shape {model.shape()}; y has {field.y.shape}.")
-        if traced(field.y):
-            return model
-        if model.event_shape and np.isnan(field.y).any():
-            raise InputError(
-                "Missing values need a distribution that is independent between outputs. Use jc.Noise(cov=)."
-            )
-        if model.support.is_discrete and np.any(np.nan_to_num(field.y) % 1):
-            raise InputError(f"The noise function gives a {type(model).__name__}, but y is not all whole numbers.")
-        return model
+    @property
+    def as_argument(self) -> Opaque:
+        return self.function
 
-    def distribution(self, mean: Float[Array, "n d"], params: Params) -> Any:
-        model = self.function.value(mean[:, 0] if self.scalar else mean, params)
-        if not is_prior(model):
-            raise InputError(
-                f"The noise function must return a NumPyro distribution; it returned {type(model).__name__}."
-            )
-        return model
 
-    def by_row(self, mean: Float[Array, "n d"], params: Params, y: Array) -> jax.Array:
-        """The log-density of each row, or of all of them if the distribution joins them."""
-        model, seen = unvalidated(self.distribution(mean, params)), ~jnp.isnan(y)
-        filled = jnp.where(seen, y, jnp.nanmax(y))
-        density = jnp.where(model.support(filled), model.log_prob(filled), -jnp.inf)
-        density = density if model.event_shape else jnp.where(seen, density, 0)
-        return density.sum(axis=1) if density.ndim == 2 else density
-
-    def sample(self, mean: Float[Array, "n d"], params: Params, key: jax.Array) -> Float[jax.Array, "n d"]:
-        return self.distribution(mean, params).sample(key).reshape(mean.shape).astype(float)
+def _check_fits(distribution: dist.Distribution, field: Field) -> None:
+    if distribution.shape() != field.y.shape:
+        raise InputError(
+            f"The noise function gave a distribution of shape {distribution.shape()}; y has {field.y.shape}."
+        )
+    if traced(field.y):
+        return
+    if distribution.event_shape and np.isnan(field.y).any():
+        raise InputError("Missing values need a distribution that is independent between outputs. Use jc.Noise(cov=).")
+    if distribution.support.is_discrete and np.any(np.nan_to_num(field.y) % 1):
+        raise InputError(f"The noise function gives a {type(distribution).__name__}, but y is not all whole numbers.")

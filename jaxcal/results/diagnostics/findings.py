@@ -4,25 +4,22 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import bdtr, chdtrc, ndtr, ndtri
 
 from jaxcal.data.columns import element_names
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.linalg.conditioning import condition, leave_one_out, update
-from jaxcal.model.evaluate import map_params
+from jaxcal.model.conditional.residuals import Fit, examine
 from jaxcal.model.problem import Problem
 from jaxcal.priors.distributions import bounds
 from jaxcal.priors.independent import IndependentPriors
-from jaxcal.results.forecast import evenly
 from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.errors import listing
 from jaxcal.runtime.precision import precision
+from jaxcal.target.batches import evenly
 
 _WIDE = 0.3  # a posterior sd, over the prior's, above which a trade-off costs real precision
 _ALARM = 1e-3  # how often a test of the residuals may fire on a sound model
-_MOST_DENSE = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,13 +49,8 @@ def findings(problem: Problem, params: Params) -> Iterator[Finding]:
     free = problem.theta.free
     labels = np.array([label for name, prior in free.items() for label in element_names(name, prior.shape())])
     with precision(problem.dtype):
-        few = evenly(params, 24 if problem.simulator.on_host or problem.evaluation_bytes > 2**22 else 128)
-        noiseless = problem.noiseless and not problem.adds_run_variance
-        fit = (
-            None
-            if problem.simulator.stochastic or problem.observation or noiseless
-            else map_params(_examine, problem, few)
-        )
+        few = evenly(params, 24 if problem.simulator.on_host or problem.execution.evaluation_bytes > 2**22 else 128)
+        fit = examine(problem, few)
         if free:
             draws, prior = _matrix(evenly(params, 4000), free), _matrix(prior_draws(free), free)
             # On the prior's own quantiles, every prior is uniform and units vanish.
@@ -69,35 +61,16 @@ def findings(problem: Problem, params: Params) -> Iterator[Finding]:
                 for i in (0, 1)
             )
             traded = list(_confounded(labels, draws, wide))
-            traded += _with_discrepancy(labels, _matrix(few, free), wide, fit) if fit and problem.bias else []
+            traded += (
+                _with_discrepancy(labels, _matrix(few, free), wide, fit) if fit and fit.discrepancy is not None else []
+            )
             yield from traded
             yield from _uninformed(labels, unit, {name for finding in traded for name in finding.parameters})
             yield from _piled(labels, draws, unit, *ends)
-        if isinstance(problem.simulator, Emulator):
-            yield from _of_emulator(problem.simulator, {name: params[name] for name in free}, fit)
+        for emulator in problem.emulators:
+            yield from _of_emulator(emulator, {name: params[name] for name in free}, fit)
     if fit:
         yield from _of_residuals(problem, fit)
-
-
-def _examine(problem: Problem, item: Any) -> dict[str, Any]:
-    params, y = item[0], problem.field.table
-    moments = problem.moments(params) if item[1] is None else item[1]
-    gaussian = problem.gaussian(params, moments)
-    emulator = dataclasses.replace(
-        gaussian, variance=moments.variance, latents=moments.latents, noise_cov=None
-    ).marginal_variance()
-    noise = dataclasses.replace(gaussian, latents=()).marginal_variance() - moments.variance
-    result = {"simulator": moments.mean, "share": jnp.nanmedian(jnp.where(jnp.isnan(y), jnp.nan, emulator / noise))}
-    if gaussian.latents and (len(y) > _MOST_DENSE or (y.shape[1] > 1 and len(y) > 50)):
-        error, variance = gaussian.residual(y)[0], gaussian.marginal_variance()
-    else:
-        _, error, variance = leave_one_out(gaussian, y)
-    if problem.bias:
-        covs = jnp.concatenate([latent.matrices for latent in gaussian.latents])
-        own = (np.arange(len(covs)) >= len(covs) - problem.bias.terms)[:, None]
-        trend = None if gaussian.trend is None else own[:, :, None] * gaussian.trend[None]
-        result["discrepancy"] = gaussian.spread_out(own * update(condition(gaussian, y), covs, trend)[0])
-    return result | {"residual": error / jnp.sqrt(variance)}
 
 
 def _uninformed(labels: np.ndarray, unit: np.ndarray, explained: set[str]) -> Iterator[Finding]:
@@ -129,11 +102,9 @@ def _confounded(labels: np.ndarray, draws: np.ndarray, wide: np.ndarray) -> Iter
             return
 
 
-def _with_discrepancy(
-    labels: np.ndarray, draws: np.ndarray, wide: np.ndarray, fit: dict[str, Any]
-) -> Iterator[Finding]:
+def _with_discrepancy(labels: np.ndarray, draws: np.ndarray, wide: np.ndarray, fit: Fit) -> Iterator[Finding]:
     simulator, bias = (
-        fit[name].reshape(len(draws), -1) - fit[name].mean(axis=0).ravel() for name in ("simulator", "discrepancy")
+        part.reshape(len(draws), -1) - part.mean(axis=0).ravel() for part in (fit.simulator, fit.discrepancy)
     )
     if not np.sum((simulator + bias) ** 2) < 0.25 * np.sum(simulator**2):
         return
@@ -184,7 +155,7 @@ def _of_emulator(emulator: Emulator, theta: Params, fit: Any) -> Iterator[Findin
                 "where the emulator guesses."
             )
             yield Finding("extrapolation", (name,), message, "Add runs there, and fit the emulator again.")
-    if fit and (share := float(np.median(fit["share"]))) > 1:
+    if fit and (share := float(np.median(fit.emulator_share))) > 1:
         message = (
             f"The emulator's error dominates: at the field's inputs its sd is {np.sqrt(share):.1f} times the noise's."
         )
@@ -209,13 +180,13 @@ def _of_emulator(emulator: Emulator, theta: Params, fit: Any) -> Iterator[Findin
     )
 
 
-def _of_residuals(problem: Problem, fit: dict[str, Any]) -> Iterator[Finding]:
-    field, residuals = problem.field, fit["residual"]
+def _of_residuals(problem: Problem, fit: Fit) -> Iterator[Finding]:
+    field, residuals = problem.field, fit.residual
     seen = ~np.isnan(field.table)
     size, mean = int(seen.sum()), np.where(seen, residuals.mean(axis=0), 0)
     cure = (
         "Add a discrepancy, or revisit the simulator."
-        if problem.discrepancy is None
+        if not problem.traits.has_discrepancy
         else "Loosen the discrepancy's priors."
     )
     if (
@@ -230,16 +201,18 @@ def _of_residuals(problem: Problem, fit: dict[str, Any]) -> Iterator[Finding]:
         yield Finding(
             "residuals", (), message, "Check that measurement; if it is sound, use heavier-tailed or varying noise."
         )
-    elif np.mean(chdtrc(size, np.sum(residuals**2, axis=(1, 2)))) < _ALARM / (1 if problem.kind == "M1" else 100):
+    elif np.mean(chdtrc(size, np.sum(residuals**2, axis=(1, 2)))) < _ALARM / (
+        1 if not problem.traits.has_latent_terms else 100
+    ):
         message = f"The residuals are {np.sqrt(np.mean(mean[seen] ** 2)):.1f} times as large as the model allows."
         yield Finding("residuals", (), message, f"Check the noise's size. {cure}")
-    elif problem.kind == "M1" or field.table.shape[1] == 1:
+    elif not problem.traits.has_latent_terms or field.table.shape[1] == 1:
         series = {
             name: mean[np.argsort(column, kind="stable")]
             for name, column in zip(field.x_names, np.asarray(field.matrix()).T)
             if np.ptp(column)
         }
-        if field.support is not None and not (problem.bias or (problem.error and problem.error.cov is not None)):
+        if field.support is not None and not problem.traits.has_correlated_errors:
             series["the support"] = np.take_along_axis(
                 mean, np.argsort(np.broadcast_to(field.support, mean.shape), axis=1), 1
             ).T

@@ -33,9 +33,7 @@ def _power_of_two(limit: float) -> int:
 def chunk_shape(total: int, item_bytes: float) -> tuple[int, int]:
     """Items per call, and how many of them are vmapped at once. Sizes are rounded, so that few shapes are compiled."""
     if not devices.threaded():
-        share = min(
-            _power_of_two(devices.budget_bytes() / item_bytes), _power_of_two(2 * total / jax.device_count())
-        )
+        share = min(_power_of_two(devices.budget_bytes() / item_bytes), _power_of_two(2 * total / jax.device_count()))
         return share * jax.device_count(), share * jax.device_count()
     budget, heavy = devices.budget_bytes() / cores(), total * item_bytes > 2 * _CACHE_BYTES
     share = -(-total // cores()) if heavy else total

@@ -1,4 +1,4 @@
-"""IndependentPriors-filling designs over the priors."""
+"""Space-filling designs over the priors."""
 
 import math
 import warnings

@@ -20,11 +20,12 @@ from jaxcal.simulators.external.pools import as_executor, run_all
 from jaxcal.simulators.external.program import Program
 from jaxcal.simulators.external.worker import Call, Outcome, attempt
 from jaxcal.simulators.function import as_table, optional_arguments
+from jaxcal.storage.schema import Code
 
 _ALL_FAILED = 16  # runs in one batch, which points to a fault in the simulator rather than to an unlucky region
 
 
-class External(Simulator):
+class External(Simulator, Code):
     call: Any = eqx.field(static=True)
     executor: Opaque = eqx.field(static=True)
     random: bool = eqx.field(static=True)
@@ -37,7 +38,7 @@ class External(Simulator):
         return False
 
     @property
-    def smooth(self) -> bool:
+    def differentiable(self) -> bool:
         return False
 
     @property

@@ -87,7 +87,7 @@ def test_a_varying_discrepancy_scales_its_covariance():
     problem = cases.line_problem(discrepancy=jc.Discrepancy(jc.Matern52(0.3), sd=0.2, varying=True))
     s, shape = problem.field.x["s"], np.linspace(1, -0.5, *problem.free["discrepancy_shape"].shape())
     params = {"a": 0.5, "b": 2.0, "discrepancy_shape": shape}
-    factor = np.asarray(problem.bias.varying.factor(params, problem.field))
+    factor = np.asarray(problem.likelihood.experiment.term("discrepancy").varying.factor(params, problem.field))
     assert_allclose(np.log(factor).mean(), 0, atol=1e-12)
     assert factor.max() > 1.5
     cov = 0.04 * (np.outer(factor, factor) * oracle.correlation("Matern52", s[:, None], s[:, None], 0.3) + np.eye(12))

@@ -242,7 +242,7 @@ def rescaled(kind, units):
     problem = jc.Problem(
         simulator, field, priors, discrepancy=jc.Discrepancy(), coupling="full" if kind == "full" else "modular"
     )
-    space = problem.unconstrained().space
+    space = problem.unconstrained().priors
     middles = {name: value for name, value in space.params(np.zeros(space.dimension)).items() if name not in priors}
     values = jc.grid(problem, middles | {"a": sa * (np.array([0.2, 0.4, 0.7]) + da), "b": 0.6}).values
     return values - values[0]

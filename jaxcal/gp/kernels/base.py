@@ -1,0 +1,205 @@
+"""`Kernel`: a correlation function that owns its hyperparameters, and knows which input columns each belongs to."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxcal.gp.kernels.lengthscales import (
+    Columns,
+    Lengthscale,
+    LengthscaleLike,
+    lengthscale_name,
+    lengthscale_settings,
+    positive_setting,
+)
+from jaxcal.priors.distributions import Prior, Setting, checked, is_prior
+from jaxcal.runtime.arrays import Array, Params, floats
+from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.modules import replaced
+
+Settings: TypeAlias = dict[str, Setting | None]  # by name; None where the default prior applies
+
+ALL_COLUMNS = slice(None)
+# With this few pairs, or two columns, differences are as cheap as the matrix product and are exact.
+_FEWEST_PAIRS_FOR_PRODUCT = 64
+
+
+def read_lengthscale(value: LengthscaleLike) -> Lengthscale:
+    return positive_setting("lengthscale", value)
+
+
+class Kernel(eqx.Module):
+    """The base of the kernels, and of your own.
+
+    A subclass gives `profile`, or else `correlate`. Each field that it adds is a hyperparameter: a number, which is
+    fixed, or a NumPyro distribution, which is its prior. It is then fitted or sampled with the rest, under the field's
+    name, and inside those methods it is a number. Mark any other field `equinox.field(static=True)`.
+
+    The correlation of two runs is the kernel over x times the kernel over theta.
+
+    Args:
+        lengthscale: One value for all inputs, a sequence in column order (x, then theta), or a dict by name. Each value
+            is a number (fixed), a NumPyro distribution (its prior) or None (the default prior).
+
+    Attributes:
+        smooth: Whether the correlation is flat at distance zero. Distances then come from one matrix product, whose
+            rounding would show at a corner. It is False unless a subclass says otherwise.
+        factorises: Whether it is a product over the inputs, so that x and theta need not be taken apart.
+
+    Example:
+        >>> class RationalQuadratic(jc.Kernel):
+        ...     alpha: float | dist.Distribution = dist.LogNormal(0.0, 1.0)
+        ...
+        ...     def profile(self, squared_distance):
+        ...         return (1 + squared_distance / (2 * self.alpha)) ** -self.alpha
+        >>> float(RationalQuadratic(lengthscale=1.0, alpha=0.5)([0.0], [0.0])[0, 0])
+        1.0
+    """
+
+    lengthscale: Lengthscale = eqx.field(default=None, converter=read_lengthscale)
+    smooth: ClassVar[bool] = False
+    factorises: ClassVar[bool] = False
+
+    def profile(self, squared_distance: Float[jax.Array, "n m"], /) -> Float[jax.Array, "n m"]:
+        """The correlation as a function of distance.
+
+        Args:
+            squared_distance: The sum over the inputs of (difference / lengthscale)^2. It is exactly zero between a
+                point and itself, where a square root has no derivative: guard one with `jnp.where`.
+
+        Returns:
+            The correlation, which must be 1 at distance zero.
+        """
+        raise InputError(f"The kernel {type(self).__name__} must define profile(squared_distance) or correlate(a, b).")
+
+    def correlate(self, a: Float[Array, "n q"], b: Float[Array, "m q"]) -> Float[jax.Array, "n m"]:
+        """The correlation between two sets of points, for kernels that are not a function of distance alone.
+
+        Args:
+            a: Points that are centred, and already divided by their lengthscales.
+            b: Others, likewise.
+
+        Returns:
+            The correlation of each of `a` with each of `b`, which must be 1 between a point and itself.
+        """
+        return self.profile(_squared_distances(jnp.asarray(a), jnp.asarray(b), exact_at_zero=not self.smooth))
+
+    def default_prior(self, name: str) -> Prior | None:
+        """The prior of one of a subclass's hyperparameters, for when its field is None.
+
+        Args:
+            name: The field's name.
+
+        Returns:
+            A NumPyro distribution, or None if there is no default.
+        """
+        return None
+
+    def __call__(self, a: ArrayLike, b: ArrayLike | None = None) -> Float[jax.Array, "n m"]:
+        """Evaluate a kernel whose settings are all numbers.
+
+        Args:
+            a: Points, one a row.
+            b: Other points; left out, `a` again.
+
+        Returns:
+            The correlation of each row of `a` with each row of `b`.
+        """
+        given = jax.tree.leaves((self.lengthscale, self._own_settings()), is_leaf=_is_unknown)
+        if isinstance(self.lengthscale, dict) or any(map(_is_unknown, given)):
+            raise InputError("To call a kernel, give its settings as numbers, such as Matern52(lengthscale=[1, 2]).")
+        left = _as_rows(a)
+        right = left if b is None else _as_rows(b)
+        centre = jax.lax.stop_gradient(right.mean(axis=0, keepdims=True))
+        lengthscale = jnp.asarray(self.lengthscale).reshape(1, -1)
+        return self.correlate((left - centre) / lengthscale, (right - centre) / lengthscale)
+
+    # What follows is how a process fits and samples any kernel.
+
+    def settings(self, columns: Columns) -> Settings:
+        """Each of its hyperparameters on these columns, checked."""
+        settings = lengthscale_settings(self.lengthscale, columns)
+        for name, given in self._own_settings().items():
+            settings[name] = None if given is None else self._checked(name, given)
+        return settings
+
+    def default_settings(self, lengthscales: Mapping[str, Setting]) -> dict[str, Setting]:
+        """The default of each hyperparameter that has one, given those of the lengthscales."""
+        own = {name: self.default_prior(name) for name in self._own_settings()}
+        return {**lengthscales, **{name: checked(name, prior) for name, prior in own.items() if prior is not None}}
+
+    def with_defaults(self) -> Self:
+        """The same kind of kernel, with every hyperparameter that has a default left to it."""
+        defaulted = [name for name in self._own_settings() if self.default_prior(name) is not None]
+        return replaced(self, lengthscale=None, **dict.fromkeys(defaulted))
+
+    def without_settings(self) -> Self:
+        """Its mathematics alone, so that compiled code is the same however the settings were given."""
+        return replaced(self, lengthscale=None, **dict.fromkeys(self._own_settings()))
+
+    def at(self, values: Params, columns: Sequence[str]) -> Self:
+        """With these numbers for its settings. `lengthscale` is then a vector over the columns."""
+        lengthscales = [values[lengthscale_name(column)] for column in columns]
+        lengthscale = jnp.stack(lengthscales) if lengthscales else jnp.zeros(0)
+        return replaced(self, lengthscale=lengthscale, **{name: values[name] for name in self._own_settings()})
+
+    # These are for a kernel that `at` returned.
+
+    @property
+    def lengthscales(self) -> Float[Array, " D"]:
+        assert isinstance(self.lengthscale, Array)
+        return self.lengthscale
+
+    def lengthened(self, factor: Float[Array, ""] | float) -> Self:
+        return replaced(self, lengthscale=factor * self.lengthscales)
+
+    def stretch(self, centred: Float[Array, "n c"], columns: slice = ALL_COLUMNS) -> Float[Array, "n c"]:
+        """These columns of points, in units of their lengthscales."""
+        return centred / self.lengthscales[None, columns]
+
+    def correlate_blocks(self, a: Float[Array, "n D"], b: Float[Array, "m D"], split: int) -> Float[jax.Array, "n m"]:
+        """Of stretched points: the kernel over their first `split` columns, times the kernel over the rest."""
+        if self.factorises or split in (0, a.shape[1]):
+            return self.correlate(a, b)
+        return self.correlate(a[:, :split], b[:, :split]) * self.correlate(a[:, split:], b[:, split:])
+
+    def _own_settings(self) -> Settings:
+        """The hyperparameters that a subclass adds, as they were given."""
+        traced_fields = [field for field in dataclasses.fields(self) if not field.metadata.get("static")]
+        return {field.name: getattr(self, field.name) for field in traced_fields if field.name != "lengthscale"}
+
+    def _checked(self, name: str, given: Setting) -> Setting:
+        what = f"{name} of {type(self).__name__}"
+        return checked(what, given) if is_prior(given) else floats(what, given)
+
+
+def _is_unknown(setting: object) -> bool:
+    return setting is None or is_prior(setting)
+
+
+def _as_rows(points: ArrayLike) -> Float[jax.Array, "n q"]:
+    array = jnp.asarray(points, dtype=float)
+    return array.reshape(len(array), -1)
+
+
+def _squared_distances(
+    a: Float[jax.Array, "n q"], b: Float[jax.Array, "m q"], exact_at_zero: bool
+) -> Float[jax.Array, "n m"]:
+    columns = a.shape[1]
+    large = columns > 2 and len(a) * len(b) > _FEWEST_PAIRS_FOR_PRODUCT
+    if large and not exact_at_zero and a.dtype == np.float64:
+        # With the norms inside the product, its gradient is two more products and no pass over the matrix.
+        left = jnp.column_stack([-2 * a, jnp.sum(a * a, axis=1), jnp.ones(len(a))])
+        right = jnp.column_stack([b, jnp.ones(len(b)), jnp.sum(b * b, axis=1)])
+        return left @ right.T
+    if min(len(a), len(b)) == 1 or not columns:
+        return jnp.sum((a[:, None, :] - b[None, :, :]) ** 2, axis=2)
+    # Column by column, so that no array holds every difference.
+    return jnp.asarray(sum((a[:, None, i] - b[None, :, i]) ** 2 for i in range(columns)))

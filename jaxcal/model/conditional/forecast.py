@@ -1,0 +1,201 @@
+"""Prediction given the field data, which is exact for each value of the parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from jaxcal.linalg.conditioning import condition, draw_latents, update
+from jaxcal.linalg.gaussian import Gaussian
+from jaxcal.model.conditional.request import Request
+from jaxcal.model.experiment import Experiment
+from jaxcal.model.joint import JointLikelihood
+from jaxcal.model.predictive import Predictive
+from jaxcal.model.problem import Problem
+from jaxcal.model.terms import DISCREPANCY
+from jaxcal.runtime.arrays import Array, Params, to_host
+from jaxcal.runtime.keys import as_key
+from jaxcal.runtime.modules import replaced
+from jaxcal.runtime.parallel.chunks import map_chunks
+from jaxcal.runtime.precision import precision, require
+from jaxcal.simulators.base import Moments
+from jaxcal.target.batches import batch_size
+
+R = TypeVar("R")
+
+
+class Marginals(NamedTuple):
+    """Of each predicted value. On the host they have a leading axis of draws, and the shape of y in each row."""
+
+    mean: Float[Array, "*shape"]
+    variance: Float[Array, "*shape"]
+    run_variance: Float[Array, "*shape"]  # what one run of a stochastic simulator would add
+
+
+class _Question(NamedTuple):
+    likelihood: JointLikelihood
+    request: Request
+
+
+class _Draw(NamedTuple):
+    """One value of the parameters, and what the simulator gave there if it runs on the host."""
+
+    params: Params
+    at_field: Moments | None
+    at_new: Moments | None
+    key_data: UInt32[Array, "... 2"] | None
+
+
+class _Learnt(NamedTuple):
+    """What the field data say of the latent processes at the new inputs."""
+
+    wanted: Float[np.ndarray, " k"]  # one for the processes that are part of the quantity, else zero
+    mean: Float[jax.Array, "k v"]
+    change: jax.Array  # in their covariance, as `conditioning.update` gives it
+
+
+class _Conditional(NamedTuple):
+    reality: Predictive  # at the new inputs
+    prior: Gaussian  # the quantity's mean and independent variance, with the latents of every term
+    learnt: _Learnt | None
+
+
+def marginals(problem: Problem, params: Params, request: Request) -> Marginals:
+    """For each of a batch of parameters."""
+    return _over_draws(_marginals, problem, params, request, None)
+
+
+def realisations(
+    problem: Problem, params: Params, request: Request, key_data: UInt32[np.ndarray, "draws 2"]
+) -> Float[np.ndarray, "draws n *d"]:
+    """One joint draw for each of a batch of parameters."""
+    return np.asarray(_over_draws(_realisation, problem, params, request, key_data))
+
+
+def _conditional(question: _Question, draw: _Draw, joint: bool) -> _Conditional:
+    experiment = question.likelihood.experiment
+    likelihood = experiment.likelihood
+    field = experiment.field
+    request = question.request
+    quantity = request.quantity
+    new_rows = None if request.at_field else request.at
+    point = experiment.point(draw.params, question.likelihood.theta)
+    at_field = experiment.predictive(point, moments=draw.at_field)
+    reality = experiment.predictive(point, new_rows, draw.at_new, joint)
+    prior = _summands(reality, request)
+    if quantity.noise and likelihood.is_gaussian:
+        prior = prior.plus(variance=likelihood.new_noise(at_field, field, new_rows, request.width))
+    if likelihood.is_plug_in:
+        mean = prior.mean
+        variance = prior.marginal_variance()
+        if DISCREPANCY in quantity.terms:
+            fitted = likelihood.plug_in(at_field, field, request.at)
+            mean += fitted.mean
+            variance += fitted.marginal_variance()
+        return _Conditional(reality, Gaussian(mean, variance), None)
+    if not reality.latents:
+        return _Conditional(reality, prior, None)
+    learnt = _learnt(experiment, at_field, reality, request, joint)
+    return _Conditional(reality, replaced(prior, latents=reality.latents), learnt)
+
+
+def _summands(reality: Predictive, request: Request) -> Gaussian:
+    """The requested quantity before the data, less any noise."""
+    if not request.quantity.simulator:
+        reality = reality._replace(moments=replaced(reality.moments, mean=jnp.zeros_like(reality.moments.mean)))
+    return reality.gaussian(request.quantity.terms)
+
+
+def _learnt(experiment: Experiment, at_field: Predictive, new: Predictive, request: Request, joint: bool) -> _Learnt:
+    field = experiment.field
+    crosses = []
+    for term in experiment.terms:
+        crosses += term.cross(new.point, request.at, field, at_field.parts[term.name])
+    statistics = condition(experiment.likelihood.gaussian(at_field, field), field.table)
+    mean, change = update(statistics, jnp.concatenate(crosses), new.trends(), joint)
+    return _Learnt(new.membership(request.quantity.terms), mean, change)
+
+
+def _marginals(question: _Question, draw: _Draw) -> Marginals:
+    reality, prior, learnt = _conditional(question, draw, joint=False)
+    mean = prior.mean
+    variance = jnp.broadcast_to(prior.variance, mean.shape)
+    if learnt is not None:
+        wanted = learnt.wanted[:, None]
+        basis = prior.basis * learnt.wanted[None, None]
+        before = prior.spread_out(wanted * jnp.concatenate([latent.variances for latent in prior.latents]), 2)
+        change = jnp.sum(jnp.einsum("ndk,nkl->ndl", basis, prior.at_rows(learnt.change)) * basis, axis=2)
+        mean += prior.spread_out(wanted * learnt.mean)
+        variance += jnp.maximum(before + change, 0)
+    run_variance = jnp.zeros_like(mean)
+    if question.request.of == "simulator" and not question.likelihood.experiment.likelihood.is_plug_in:
+        run_variance += reality.moments.run_variance
+    return Marginals(mean, variance, run_variance)
+
+
+def _realisation(question: _Question, draw: _Draw) -> Array:
+    assert draw.key_data is not None
+    experiment = question.likelihood.experiment
+    reality, prior, learnt = _conditional(question, draw, joint=True)
+    noise_key, latent_key = jax.random.split(as_key(draw.key_data))
+    if question.request.quantity.noise and not experiment.likelihood.is_gaussian:
+        return experiment.likelihood.sample(reality, experiment.field, noise_key)
+    values = prior.mean + jnp.sqrt(prior.variance) * jax.random.normal(noise_key, prior.mean.shape)
+    if learnt is not None:
+        latents = draw_latents(learnt.mean, reality.covariances(), learnt.change, latent_key)
+        values += prior.spread_out(learnt.wanted[:, None] * latents)
+    return values
+
+
+def _over_draws(
+    function: Callable[[_Question, _Draw], R],
+    problem: Problem,
+    params: Params,
+    request: Request,
+    key_data: UInt32[np.ndarray, "draws 2"] | None,
+) -> R:
+    experiment = problem.likelihood.experiment
+    experiment.simulator.placed(request.at)  # these checks need values that are not traced
+    for term in experiment.terms:
+        term.check_defined(request.at, experiment.field)
+    with precision(require(problem.dtype)):
+        draws = _simulated_on_host(problem.likelihood, params, request, key_data)
+        size = _working_bytes(experiment, request, joint=key_data is not None)
+        result = map_chunks(function, _Question(problem.likelihood, request), draws, size)
+    if experiment.field.y.ndim == 1:
+        return jax.tree.map(lambda leaf: leaf[:, :, 0], result)
+    return result
+
+
+def _simulated_on_host(
+    likelihood: JointLikelihood, params: Params, request: Request, key_data: UInt32[np.ndarray, "draws 2"] | None
+) -> _Draw:
+    """The batch of draws, with the simulator's outputs unless compiled code is to compute them."""
+    simulator = likelihood.experiment.simulator
+    size = batch_size(params)
+    if simulator.stochastic:  # it has no latents, so what it gives at the field's inputs is not needed
+        rng = np.random.default_rng(0 if key_data is None else key_data.ravel())
+        one_run_each = simulator.run_on_host(request.at, likelihood.thetas(params), size, rng)
+        return _Draw(params, one_run_each, one_run_each, key_data)
+    outputs = likelihood.simulate_on_host(params)
+    if outputs is None:
+        return _Draw(params, None, None, key_data)
+    (at_field,) = outputs
+    if request.at_field:
+        return _Draw(params, at_field, at_field, key_data)
+    at_new = simulator.placed(request.at).run_on_host(request.at, likelihood.thetas(params), size)
+    return _Draw(params, at_field, to_host(at_new), key_data)
+
+
+def _working_bytes(experiment: Experiment, request: Request, joint: bool) -> float:
+    at = request.at
+    partners = experiment.field.sites + at.sites if joint else experiment.field.sites
+    # A dozen copies of the predicted values, and four of the covariances between sites.
+    numbers = 12 * at.rows * request.width + 4 * at.sites * partners + experiment.simulator.footprint(at)
+    size = experiment.execution.evaluation_bytes + 8 * numbers
+    if runs := experiment.coupling.runs:
+        size += runs.surface_bytes
+    return size

@@ -1,0 +1,84 @@
+"""What is to be predicted, and where."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxcal.data.columns import ColumnsLike, read_columns, rows_of
+from jaxcal.data.inputs import Inputs, new_inputs
+from jaxcal.data.outputs import read_support
+from jaxcal.model.problem import Problem
+from jaxcal.model.terms import DISCREPANCY, EMULATOR_ERROR, RUN_VARIANCE
+from jaxcal.runtime.arrays import Array
+from jaxcal.runtime.checks import check_choice
+from jaxcal.runtime.errors import InputError
+
+
+class Quantity(NamedTuple):
+    """Which summands of the model it has."""
+
+    simulator: bool  # the simulator's mean
+    terms: tuple[str, ...]
+    noise: bool = False
+
+
+_REALITY = (EMULATOR_ERROR, RUN_VARIANCE, DISCREPANCY)
+QUANTITIES = {
+    "reality": Quantity(simulator=True, terms=_REALITY),
+    "simulator": Quantity(simulator=True, terms=(EMULATOR_ERROR,)),
+    "discrepancy": Quantity(simulator=False, terms=(DISCREPANCY,)),
+    "observation": Quantity(simulator=True, terms=_REALITY, noise=True),
+}
+
+
+class Request(eqx.Module):
+    at: Inputs
+    of: str = eqx.field(static=True)
+    at_field: bool = eqx.field(static=True)  # whether `at` is the field's own rows, each with its own noise
+    width: int = eqx.field(static=True)  # outputs in a row
+
+    @property
+    def quantity(self) -> Quantity:
+        return QUANTITIES[self.of]
+
+
+def request(problem: Problem, x: ColumnsLike, support: ArrayLike | None, of: str) -> Request:
+    """From the arguments of `predict`."""
+    check_choice("of", of, tuple(QUANTITIES))
+    field = problem.field
+    if of == "discrepancy" and not problem.traits.has_discrepancy:
+        raise InputError("This problem has no discrepancy to predict. Build it with discrepancy=jc.Discrepancy().")
+    if x is None and support is None:
+        return Request(field.inputs, of, True, field.table.shape[1])
+    matrix = field.matrix() if x is None else _matrix(x, field)
+    points = _support(problem, support, len(matrix))
+    at = new_inputs(field.columns_like(matrix), field.x_names, len(matrix), points)
+    return Request(at, of, False, field.table.shape[1] if points is None else points.shape[-1])
+
+
+def _matrix(x: ColumnsLike, field: Inputs) -> Float[Array, "n q"]:
+    """With its columns in the order of the field's."""
+    if set(field.x_names) <= set(getattr(x, "columns", ())) and hasattr(x, "columns"):
+        x = x[list(field.x_names)]  # type: ignore[call-overload, index]  # a whole table may be passed
+    columns, names = read_columns("x", x)
+    rows = rows_of(columns)
+    if rows == 0:
+        raise InputError("x has no rows. Give at least one.")
+    given = Inputs(columns, None, None, names, rows or 1, 0)
+    given.require_columns("x", "the field's x", field.x_names, isinstance(field.x, dict))
+    return given.matrix(field.x_names)
+
+
+def _support(problem: Problem, support: ArrayLike | None, rows: int) -> Float[Array, "*n d"] | None:
+    if support is None:
+        return problem.simulator.default_support(problem.field)
+    if problem.likelihood.experiment.likelihood.is_plug_in:
+        raise InputError("ResidualSVD knows the bias on the field's support only. Leave support= out.")
+    if problem.field.support is None:
+        raise InputError("support= is for curves, and this field has no support.")
+    points = read_support("support", support)[0]
+    if points.ndim == 2 and len(points) != rows:
+        raise InputError(f"There are {rows} rows of x but {len(points)} supports. Give one support, or one for each.")
+    return points

@@ -1,0 +1,74 @@
+"""Today's defaults. They may be retuned: a stored problem keeps those that it was built with."""
+
+from jaxtyping import Float
+
+from jaxcal.data.field import Field
+from jaxcal.gp.kernels.base import Kernel
+from jaxcal.gp.kernels.lengthscales import Columns, log_normal_lengthscales
+from jaxcal.model.defaults.bases import Cosines, SmoothBasis, box_nodes, cosines, smooth_basis
+from jaxcal.priors.distributions import Prior, Setting
+from jaxcal.priors.settings import exponential
+from jaxcal.runtime.arrays import Array, backend, spread
+from jaxcal.simulators.base import Simulator
+
+_MOST_SEPARATE_OUTPUTS = 50  # more columns than this are taken for a curve whose support was not given
+_TOKEN_NOISE = 1e-10  # of the data's sd: it keeps a covariance invertible, and shows in no result
+_DISCREPANCY_SHARE = 0.5  # of the data's sd: a simulator is expected to explain more than it misses
+_LENGTHSCALE_SHARE = 0.5  # of the diagonal of the field's box
+_LENGTHSCALE_LOG_SD = 0.75  # tighter than an emulator's, so that a discrepancy cannot shrink into noise
+_CURVE_TERMS = 12  # enough for about five wiggles along a curve
+_CURVE_MARGIN = 0.25  # the cosines span this much more than the support at each end, so no slope is forced to zero
+_CURVE_RESOLUTION = 3  # their lengthscale is this many times the support over their number, which they can resolve
+
+
+class Rules:
+    """How each default is scaled to the data. docs/priors.md states them for users."""
+
+    def outputs_are_separate(self, field: Field, simulator: Simulator) -> bool:
+        """Whether the columns of y may be in different units, rather than points of one curve."""
+        if field.support is not None or not 1 < field.table.shape[1] <= _MOST_SEPARATE_OUTPUTS:
+            return False
+        return field.y_names is not None or field.rows > 1 or simulator.output_spread() is not None
+
+    def noise_sd(self, field: Field, simulator: Simulator, separate: bool) -> Prior:
+        return exponential(_output_scale(field, simulator, separate))
+
+    def token_noise_sd(self, field: Field) -> Float[Array, ""]:
+        """For a problem that has no measurement error of its own."""
+        return backend(field.y).asarray(_TOKEN_NOISE * spread(field.y))
+
+    def discrepancy_sd(self, field: Field, simulator: Simulator, separate: bool) -> Prior:
+        return exponential(_DISCREPANCY_SHARE * _output_scale(field, simulator, separate))
+
+    def discrepancy_kernel(self, kernel: Kernel, columns: Columns) -> dict[str, Setting]:
+        return kernel.default_settings(log_normal_lengthscales(columns, _LENGTHSCALE_SHARE, _LENGTHSCALE_LOG_SD))
+
+    def curve_basis(self, support: Float[Array, "..."], terms: int | None) -> Cosines:
+        terms = terms or _CURVE_TERMS
+        return cosines(support, terms, margin=_CURVE_MARGIN, lengthscale=_CURVE_RESOLUTION / terms)
+
+    def varying_basis(self, field: Field) -> SmoothBasis:
+        """Smooth and short: each term is a parameter to sample, and few measurements say little of a spread."""
+        return smooth_basis(field, diagonal_share=0.35, least_eigenvalue=0.01, most_terms=8, most_anchors=200)
+
+    def orthogonality_nodes(self, x: Float[Array, "u q"]) -> Float[Array, "nodes q"]:
+        """The simulator is differentiated at each, at every step, so they are few: 64 on a line, else 128."""
+        return box_nodes(x, 6 if x.shape[1] == 1 else 7)
+
+    def emulator_settings(self, simulator: Simulator) -> dict[str, Setting]:
+        """Of an emulator's hyperparameters, when they are sampled."""
+        return simulator.sampling_defaults()
+
+
+def _output_scale(field: Field, simulator: Simulator, separate: bool) -> Float[Array, "*d"]:
+    """The sd of the measurements. Where they do not vary: that of the runs, or else a tenth of their size."""
+    y = field.table
+    axis = 0 if separate else None
+    fallback = simulator.output_spread()
+    if fallback is None:
+        xp = backend(y)
+        size = xp.max(xp.abs(xp.nan_to_num(y)), axis=axis)
+        fallback = xp.where(size > 0, 0.1 * size, 1.0)
+    elif not separate or len(fallback) != y.shape[1]:
+        fallback = backend(fallback).mean(fallback)
+    return spread(y, fallback, axis=axis)

@@ -1,0 +1,127 @@
+"""A `Discrepancy` on one field."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxcal.data.field import Field
+from jaxcal.data.inputs import Inputs
+from jaxcal.gp.process import Process
+from jaxcal.gp.trend import Trend
+from jaxcal.linalg.dense import add_diagonal
+from jaxcal.linalg.gaussian import Latent
+from jaxcal.linalg.lapack import cholesky, solve_lower
+from jaxcal.model.discrepancy.output_basis import OutputBasis
+from jaxcal.model.predictive import Part, Point
+from jaxcal.model.spreads import Varying
+from jaxcal.model.terms import DISCREPANCY, Term
+from jaxcal.priors.distributions import Prior
+from jaxcal.priors.settings import NamedSettings
+from jaxcal.runtime.arrays import Array, Params, Scalar
+from jaxcal.runtime.precision import jitter
+from jaxcal.simulators.base import Moments
+
+PREFIX = "discrepancy_"
+
+
+class DiscrepancyTerm(Term):
+    """Independent Gaussian processes over x with one correlation: one for scalar output, else one for each shape."""
+
+    size: NamedSettings  # one entry: `discrepancy_sd` or `discrepancy_variance`
+    process: Process  # of unit variance
+    trend: Trend
+    shapes: OutputBasis | None
+    varying: Varying | None
+    nodes: Inputs | None  # over which it is orthogonal to the simulator's Jacobian in theta
+    name: ClassVar[str] = DISCREPANCY
+    argument: ClassVar[str] = "jc.Discrepancy"
+
+    @property
+    def free(self) -> dict[str, Prior]:
+        free = self.size.free | self.process.hyper.free
+        return free if self.varying is None else free | self.varying.free
+
+    @property
+    def processes(self) -> int:
+        return 1 if self.shapes is None else self.shapes.terms
+
+    @property
+    def has_improper_prior(self) -> bool:
+        return self.trend.terms > 0
+
+    @property
+    def offset(self) -> Scalar:
+        return self.trend.offset
+
+    @property
+    def log_volume(self) -> Scalar:
+        return self.trend.log_volume
+
+    def check_defined(self, at: Inputs, field: Field) -> None:
+        if self.shapes is not None:
+            self.shapes.check_defined(at, field)
+
+    def part(self, point: Point, at: Inputs, moments: Moments, joint: bool) -> Part:
+        cov = self._covariances(point, at, at) if joint else self._variances_at(point, at)
+        latent = Latent(cov, None if self.shapes is None else self.shapes(at))
+        trend = self.trend.basis(at.site_matrix(self.process.columns)) if self.trend.terms else None
+        return Part((latent,), offset=self.trend.offset, trend=trend)
+
+    def cross(self, point: Point, at: Inputs, field: Field, own: Part) -> list[Float[Array, "_k v u"]]:
+        return [self._covariances(point, at, field)]
+
+    def _covariances(self, point: Point, a: Inputs, b: Inputs) -> Float[jax.Array, "k v u"]:
+        plain = self._unconstrained(point.params, a, b)
+        if self.nodes is None:
+            return plain
+        left, right = self._mimicked(point, self.nodes, a, b)
+        return plain - (left.T @ right)[None]
+
+    def _variances_at(self, point: Point, at: Inputs) -> Float[jax.Array, "k u"]:
+        plain = jnp.outer(self._variances(point.params), self._factor(point.params, at) ** 2)
+        if self.nodes is None:
+            return plain
+        (mimicked,) = self._mimicked(point, self.nodes, at)
+        return plain - jnp.sum(mimicked**2, axis=0, keepdims=True)
+
+    def _unconstrained(self, params: Params, a: Inputs, b: Inputs) -> Float[jax.Array, "k v u"]:
+        """The covariances before any orthogonality."""
+        names = self.process.columns
+        correlation = self.process.covariance(params).over_x(a.site_matrix(names), b.site_matrix(names))
+        if self.varying is not None:
+            correlation *= jnp.outer(self._factor(params, a), self._factor(params, b))
+        return self._variances(params)[:, None, None] * correlation[None]
+
+    def _variances(self, params: Params) -> Float[jax.Array, " k"]:
+        return jnp.broadcast_to(self.size.variance(params, PREFIX), (self.processes,))
+
+    def _factor(self, params: Params, at: Inputs) -> Float[jax.Array, " u"]:
+        return jnp.ones(at.sites) if self.varying is None else self.varying.factor(params, at)
+
+    def _mimicked(self, point: Point, nodes: Inputs, *places: Inputs) -> list[Float[jax.Array, "p _u"]]:
+        """The process's covariance, at each place, with its whitened inner products with the Jacobian.
+
+        Orthogonality holds those products at zero, which takes the square of this out of the covariance.
+        """
+        params = point.params
+        jacobian = _jacobian_in_theta(point, nodes)
+        tiny = jnp.finfo(jacobian.dtype).tiny ** 0.25  # keeps the derivatives finite for a parameter that does nothing
+        directions = jacobian * jax.lax.rsqrt(jnp.sum(jacobian**2, axis=0, keepdims=True) + tiny)
+        gram = directions.T @ self._unconstrained(params, nodes, nodes)[0] @ directions
+        # The ridge allows for parameters that do nothing, or the same as others.
+        ridge = jitter(nodes.rows) * nodes.rows * self._variances(params)[0]
+        lower = cholesky(add_diagonal(gram, ridge))
+        return [solve_lower(lower, directions.T @ self._unconstrained(params, nodes, at)[0]) for at in places]
+
+
+def _jacobian_in_theta(point: Point, nodes: Inputs) -> Float[jax.Array, "nodes p"]:
+    """Of the simulator's mean, in the free parameters; in all of them if theta is fixed."""
+    moving = {name: jnp.asarray(point.theta[name]) for name in point.free_theta or point.theta}
+
+    def mean(values: Params) -> Array:
+        return point.fitted.moments(nodes, point.theta | values, joint=False).mean[:, 0]
+
+    columns = jax.jacfwd(mean)(moving)
+    return jnp.concatenate([column.reshape(nodes.rows, -1) for column in columns.values()], axis=1)

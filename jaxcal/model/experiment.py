@@ -1,0 +1,199 @@
+"""One simulator, the measurements that it is compared with, and all that stands between the two."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Float
+
+from jaxcal.data.field import Field
+from jaxcal.data.inputs import Inputs
+from jaxcal.emulators.exact import MOST_RUNS
+from jaxcal.model.coupling import Coupling, coupling_named
+from jaxcal.model.defaults.chosen import Chooser
+from jaxcal.model.likelihoods.base import Likelihood
+from jaxcal.model.likelihoods.noise import Noise, NoNoise
+from jaxcal.model.options import Options
+from jaxcal.model.predictive import Point, Predictive
+from jaxcal.model.terms import DISCREPANCY, EmulatorError, RunVariance, Term
+from jaxcal.priors.distributions import Prior, Setting
+from jaxcal.priors.settings import NamedSettings
+from jaxcal.runtime.arrays import Params
+from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES
+from jaxcal.simulators.base import Moments, Simulator
+from jaxcal.target.likelihood import Execution
+
+_BYTES = 8  # of one number
+_OVERHEAD = 64  # numbers that even the smallest evaluation holds
+
+
+class Traits(NamedTuple):
+    """All that code outside `model` may ask about what a problem is made of."""
+
+    has_discrepancy: bool
+    has_latent_terms: bool  # an emulator or a discrepancy, so that residuals are correlated
+    has_gaussian_errors: bool  # rather than a likelihood that the user wrote
+    has_correlated_errors: bool  # beyond an emulator's: from a discrepancy, or noise of known covariance
+    has_improper_prior: bool  # a flat trend in the discrepancy
+    has_posterior: bool  # rather than a point estimate alone
+    samples_emulator: bool  # its hyperparameters, under "full" or "cut" coupling
+
+
+class Experiment(eqx.Module):
+    """y ~ likelihood(simulator's mean + terms).
+
+    The terms are Gaussian, and each has a name: emulator error, run variance, discrepancy. `predictive` assembles
+    them at any inputs, and everything that is computed from the model starts there.
+    """
+
+    simulator: Simulator
+    field: Field
+    terms: tuple[Term, ...]
+    likelihood: Likelihood
+    coupling: Coupling
+
+    @classmethod
+    def of(
+        cls, simulator: Simulator, field: Field, priors: Mapping[str, Setting], options: Options, choose: Chooser
+    ) -> "Experiment":
+        """Check that the parts suit each other, and choose the defaults. `simulator` is already bound to `field`."""
+        coupling = coupling_named(options.coupling, simulator, choose)
+        terms = _terms(simulator, field, options, choose)
+        experiment = cls(simulator, field, terms, _likelihood(simulator, field, priors, options, choose), coupling)
+        experiment._check_size()
+        experiment._check_names(priors)
+        return experiment
+
+    @property
+    def nuisance(self) -> dict[str, Prior]:
+        """The free parameters that do not change the simulator's moments. Their order is that of stored draws."""
+        free = dict(self.likelihood.free)
+        for term in reversed(self.terms):
+            free |= term.free
+        return free
+
+    @property
+    def free(self) -> dict[str, Prior]:
+        """Its hyperparameters that are sampled with theta."""
+        runs = self.coupling.included
+        return self.nuisance if runs is None else self.nuisance | runs.free
+
+    def term(self, name: str) -> Term | None:
+        return next((term for term in self.terms if term.name == name), None)
+
+    @property
+    def traits(self) -> Traits:
+        has_process = self.term(DISCREPANCY) is not None
+        has_discrepancy = has_process or self.likelihood.is_plug_in
+        return Traits(
+            has_discrepancy=has_discrepancy,
+            has_latent_terms=has_discrepancy or self.simulator.emulated,
+            has_gaussian_errors=self.likelihood.is_gaussian,
+            has_correlated_errors=has_process or self.likelihood.is_correlated,
+            has_improper_prior=any(term.has_improper_prior for term in self.terms),
+            has_posterior=not self.likelihood.is_plug_in,
+            samples_emulator=self.coupling.runs is not None,
+        )
+
+    @property
+    def execution(self) -> Execution:
+        simulator = self.simulator
+        return Execution(
+            evaluation_bytes=self._evaluation_bytes(),
+            differentiable=simulator.differentiable and not self.likelihood.is_plug_in,
+            traceable=simulator.traceable,
+            on_host=simulator.on_host,
+            stochastic=simulator.stochastic,
+            factors_matrices=simulator.factors_matrices,
+        )
+
+    def point(self, params: Params, theta: NamedSettings) -> Point:
+        return Point(params, theta.resolve(params), tuple(theta.free), self.simulator, self.coupling)
+
+    def predictive(
+        self, point: Point, at: Inputs | None = None, moments: Moments | None = None, joint: bool = True
+    ) -> Predictive:
+        """Reality given the parameters, before the field data.
+
+        Args:
+            point: The parameters.
+            at: The inputs; by default the field's.
+            moments: The simulator's at those inputs, if they are known.
+            joint: Whether correlations between the inputs are needed.
+        """
+        inputs = self.field if at is None else at
+        if moments is None:
+            simulator = point.simulator if at is None else point.simulator.placed(at)
+            moments = simulator.moments(inputs, point.theta, joint)
+        parts = {term.name: term.part(point, inputs, moments, joint) for term in self.terms}
+        return Predictive(point, inputs, moments, parts)
+
+    def log_likelihood(self, point: Point, moments: Moments | None = None) -> Float[jax.Array, ""]:
+        """Of the field given the runs, or under "full" coupling of both."""
+        joint = self.coupling.joint(self.simulator, self.field, point.params, point.theta)
+        reality = self.predictive(point, moments=joint.moments or moments)
+        constant = sum(term.log_volume for term in self.terms)
+        return constant + joint.log_likelihood + self.likelihood.log_prob(reality, self.field)
+
+    def _evaluation_bytes(self) -> float:
+        field = self.field
+        processes = sum(term.processes for term in self.terms) or int(self.simulator.emulated)
+        # A few copies of the data and of each process's basis, and three of the matrix that is factored.
+        numbers = _OVERHEAD + (4 + 3 * processes) * field.y.size + 3 * (processes * field.sites) ** 2
+        size = _BYTES * float(numbers + self.simulator.footprint(field) + self.likelihood.footprint)
+        if runs := self.coupling.included:
+            size += runs.execution.evaluation_bytes
+        return max(size, UNBATCHED_BYTES) if self.simulator.factors_matrices else size
+
+    def _check_size(self) -> None:
+        correlates_sites = self.term(DISCREPANCY) or (self.simulator.emulated and self.simulator.differentiable)
+        if correlates_sites and self.field.sites > MOST_RUNS:
+            raise InputError(
+                f"The field has {self.field.sites:,} distinct x, and an exact GP over them takes at most "
+                f"{MOST_RUNS:,}. Average nearby rows, or use jc.LocalGP() or a function, without a discrepancy."
+            )
+
+    def _check_names(self, priors: Mapping[str, Setting]) -> None:
+        owners = {name: part.argument for part in (self.likelihood, *self.terms) for name in part.free}
+        if runs := self.coupling.runs:
+            owners |= dict.fromkeys(runs.free, "jc.GP")
+        for name in owners.keys() & priors.keys():
+            raise InputError(
+                f'"{name}" is the name of a hyperparameter. Rename it, or give that prior to {owners[name]}.'
+            )
+
+
+def _terms(simulator: Simulator, field: Field, options: Options, choose: Chooser) -> tuple[Term, ...]:
+    terms: list[Term] = [EmulatorError()]
+    if options.reality == "draw" or options.inflate is not None:
+        draws_itself = simulator.stochastic and options.inflate is None
+        if not (simulator.emulated or draws_itself):
+            raise InputError(
+                'reality="draw" and inflate need the variance of one run. Emulate the simulator with jc.HetGP().'
+            )
+        terms.append(RunVariance(options.inflate))
+    if options.discrepancy is not None:
+        if simulator.stochastic:
+            raise InputError(
+                "A stochastic simulator takes no discrepancy. Use jc.ABC(model_error=), or emulate it with jc.HetGP()."
+            )
+        terms += options.discrepancy.terms(field, simulator, choose)
+    return tuple(terms)
+
+
+def _likelihood(
+    simulator: Simulator, field: Field, priors: Mapping[str, Setting], options: Options, choose: Chooser
+) -> Likelihood:
+    discrepancy = options.discrepancy
+    noise = options.noise
+    if noise is None:
+        supplied = simulator.stochastic or (discrepancy is not None and discrepancy.estimates_noise)
+        noise = NoNoise() if supplied else Noise()
+    if noise.needs_exact_simulator and (simulator.emulated or discrepancy is not None):
+        raise InputError("A noise function needs no emulator and no discrepancy. With those, use jc.Noise.")
+    of_noise = noise.likelihood(field, simulator, priors, choose)
+    if discrepancy is None:
+        return of_noise
+    return discrepancy.likelihood(of_noise, noise_left_out=options.noise is None)

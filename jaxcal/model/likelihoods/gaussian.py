@@ -1,0 +1,128 @@
+"""Gaussian measurement error, and none."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from jaxcal.data.field import Field
+from jaxcal.data.inputs import Inputs
+from jaxcal.linalg import conditioning
+from jaxcal.linalg.gaussian import Gaussian
+from jaxcal.model.likelihoods.base import Likelihood, RowFits
+from jaxcal.model.predictive import Predictive
+from jaxcal.model.spreads import Varying
+from jaxcal.priors.distributions import Prior, describe
+from jaxcal.priors.settings import NamedSettings
+from jaxcal.runtime.arrays import Array, Params
+
+PREFIX = "noise_"
+
+
+class GaussianLikelihood(Likelihood):
+    """A likelihood under which the data are one structured Gaussian. A subclass owes `gaussian`."""
+
+    is_gaussian: ClassVar[bool] = True
+
+    def log_prob(self, reality: Predictive, field: Field) -> Float[jax.Array, ""]:
+        return self.gaussian(reality, field).log_prob(field.table)
+
+    def sample(self, reality: Predictive, field: Field, key: jax.Array) -> Float[Array, "n d"]:
+        return self.gaussian(reality, field).sample(key)
+
+    def leave_one_out(self, reality: Predictive, field: Field) -> RowFits:
+        return RowFits(*conditioning.leave_one_out(self.gaussian(reality, field), field.table))
+
+
+class IndependentNoise(GaussianLikelihood):
+    """Errors that are independent, with an sd or a variance that is fixed or free."""
+
+    size: NamedSettings  # one entry: `noise_sd` or `noise_variance`
+    varying: Varying | None
+    shape: tuple[int, int] = eqx.field(static=True)  # of the variance, which broadcasts to (n, d)
+
+    @property
+    def free(self) -> dict[str, Prior]:
+        if self.varying is None:
+            return self.size.free
+        return self.size.free | self.varying.free
+
+    def gaussian(self, reality: Predictive, field: Field) -> Gaussian:
+        params = reality.point.params
+        return reality.gaussian().plus(variance=self._varied(self._variance(params), params, field))
+
+    def new_noise(self, at_field: Predictive, field: Field, at: Inputs | None, width: int) -> Float[Array, "#n #d"]:
+        params = at_field.point.params
+        return self._varied(_for_new_values(self._variance(params), at, width), params, at or field)
+
+    def _variance(self, params: Params) -> Float[jax.Array, "#n #d"]:
+        return self.size.variance(params, PREFIX).reshape(self.shape)
+
+    def _varied(self, variance: Float[Array, "#n #d"], params: Params, at: Inputs) -> Float[Array, "#n #d"]:
+        if self.varying is None:
+            return variance
+        return variance * at.to_rows(self.varying.factor(params, at))[:, None] ** 2
+
+    @property
+    def conjugate_variance(self) -> str | None:
+        name = f"{PREFIX}variance"
+        prior = self.size.free.get(name)
+        if type(prior) is dist.InverseGamma and not prior.shape() and self.varying is None:
+            return name
+        return None
+
+    def describe(self) -> str:
+        if self.size.free:
+            return "Gaussian"
+        ((name, value),) = self.size.all.items()
+        return f"Gaussian, {name.removeprefix(PREFIX)} {describe(value)}"
+
+
+class Noiseless(IndependentNoise):
+    """No measurement error, but for a token variance that keeps the covariance invertible."""
+
+    is_noiseless: ClassVar[bool] = True
+
+    def sample(self, reality: Predictive, field: Field, key: jax.Array) -> Float[Array, "n d"]:
+        if reality.latents:
+            return super().sample(reality, field, key)
+        return reality.moments.mean  # without even the token, so that counts stay whole
+
+    def describe(self) -> str:
+        return "none"
+
+
+class CorrelatedNoise(GaussianLikelihood):
+    """Errors of known covariance: over the rows, over one row's outputs, or over all values."""
+
+    cov: Float[Array, "size size"]
+
+    def gaussian(self, reality: Predictive, field: Field) -> Gaussian:
+        return reality.gaussian().plus(noise_cov=self.cov)
+
+    def new_noise(self, at_field: Predictive, field: Field, at: Inputs | None, width: int) -> Float[Array, "#n #d"]:
+        return _for_new_values(jnp.diagonal(self.cov).reshape(-1, field.table.shape[1]), at, width)
+
+    @property
+    def is_correlated(self) -> bool:
+        return True
+
+    @property
+    def footprint(self) -> float:
+        return 3.0 * np.size(self.cov)
+
+    def describe(self) -> str:
+        return "Gaussian, of known covariance"
+
+
+def _for_new_values(variance: Float[Array, "rows outputs"], at: Inputs | None, width: int) -> Float[Array, "_ _"]:
+    """New rows, and new points of a curve, get the mean of what differs between the field's."""
+    if at is not None:
+        variance = variance.mean(axis=0, keepdims=True)
+    if variance.shape[1] not in (1, width):
+        variance = variance.mean(axis=1, keepdims=True)
+    return variance

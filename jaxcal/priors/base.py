@@ -1,0 +1,123 @@
+"""The joint prior as samplers and optimisers see it: a density on one real vector, and a map to the parameters."""
+
+import abc
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+from numpy.typing import ArrayLike
+
+from jaxcal.runtime.arrays import Array, Params, take
+from jaxcal.runtime.jit.compile import host_jit
+
+T = TypeVar("T")
+
+BLOCK = 512  # positions in one compiled call: enough to hide its dispatch, and cheap when only one is wanted
+
+
+class Priors(eqx.Module):
+    """From an unconstrained vector, the *position*, to named parameters and their log prior.
+
+    A subclass says how the parameters depend on each other. It gives the map for one position, under `jit`, and this
+    base applies that to batches from the host. Positions are scaled so that the prior has about unit spread in each
+    element, which is what first step sizes assume.
+    """
+
+    names: eqx.AbstractVar[tuple[str, ...]]
+
+    @property
+    @abc.abstractmethod
+    def dimension(self) -> int:
+        """The length of a position."""
+
+    @abc.abstractmethod
+    def indices(self, names: Iterable[str]) -> Int[np.ndarray, " elements"]:
+        """The elements of a position that belong to these parameters."""
+
+    @abc.abstractmethod
+    def forward(self, position: Float[Array, " dim"]) -> tuple[Params, Float[jax.Array, ""]]:
+        """The parameters, and the normalised log prior density of the position."""
+
+    @abc.abstractmethod
+    def inverse(self, params: Mapping[str, ArrayLike]) -> Float[jax.Array, " dim"]:
+        """The position at which `forward` gives these parameters."""
+
+    @abc.abstractmethod
+    def with_unconstrained(
+        self, position: Float[jax.Array, " dim"], name: str, value: Float[Array, ""]
+    ) -> Float[jax.Array, " dim"]:
+        """With one scalar parameter set. `value` is on the real line: for a positive parameter, its logarithm."""
+
+    @abc.abstractmethod
+    def sample(self, key: jax.Array) -> Float[jax.Array, " dim"]:
+        """One position from the prior, under `jit`."""
+
+    @abc.abstractmethod
+    def draw(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size dim"]:
+        """Positions from the prior, on the host.
+
+        Args:
+            rng: The source of randomness.
+            size: How many.
+
+        Returns:
+            One position a row.
+        """
+
+    def params(self, positions: Float[Array, "*batch dim"]) -> dict[str, np.ndarray]:
+        """The parameters at a batch of positions, on the host.
+
+        Args:
+            positions: With any leading axes.
+
+        Returns:
+            Each parameter, with the same leading axes.
+        """
+        params, _ = self._in_blocks(_forward_block, np.asarray(positions), positions.shape[:-1])
+        return {name: params[name] for name in self.names}
+
+    def log_prior(self, positions: Float[Array, "*batch dim"]) -> Float[np.ndarray, "*batch"]:
+        """The log prior density of a batch of positions, on the host.
+
+        Args:
+            positions: With any leading axes.
+
+        Returns:
+            A value for each position, with the Jacobian of the map included.
+        """
+        _, log_prior = self._in_blocks(_forward_block, np.asarray(positions), positions.shape[:-1])
+        return log_prior
+
+    def positions(self, params: Mapping[str, ArrayLike], batch: tuple[int, ...] = ()) -> Float[np.ndarray, "... dim"]:
+        """`inverse` on the host, for parameters whose leading axes have the shape `batch`."""
+        values = {name: np.asarray(params[name], float) for name in self.names}
+        return self._in_blocks(_inverse_block, values, batch)
+
+    def _in_blocks(self, function: Callable[["Priors", PyTree], T], values: PyTree, batch: tuple[int, ...]) -> T:
+        """Blocks have one size, so that every batch shares one compilation."""
+        size = math.prod(batch)
+        on_device = jax.device_put(self)
+        flat = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(batch) :]), values)
+        blocks = []
+        for start in range(0, size, BLOCK):
+            padded_rows = np.minimum(np.arange(start, start + BLOCK), size - 1)
+            blocks.append(function(on_device, take(flat, padded_rows)))
+
+        def joined(*leaves: Array) -> np.ndarray:
+            return np.concatenate(leaves)[:size].reshape((*batch, *leaves[0].shape[1:]))
+
+        return jax.tree.map(joined, *blocks)
+
+
+@host_jit
+def _forward_block(priors: Priors, positions: Float[Array, "block dim"]) -> tuple[Params, Float[jax.Array, " block"]]:
+    return jax.vmap(priors.forward)(positions)
+
+
+@host_jit
+def _inverse_block(priors: Priors, params: Params) -> Float[jax.Array, "block dim"]:
+    return jax.vmap(priors.inverse)(params)

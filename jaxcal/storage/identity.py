@@ -1,0 +1,62 @@
+"""Digests by which a checkpoint knows its own run. They are those of format 1, and must never change."""
+
+import dataclasses
+import json
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcal.runtime.arrays import fingerprint
+from jaxcal.storage.codec import Encoder, Spec
+from jaxcal.storage.schema import Arguments, Schema, schema_of
+
+DEFAULTS = "defaults"  # the key of what jaxcal chose rather than the user; a checkpoint keeps that, and resumes with it
+
+
+class Statement(NamedTuple):
+    """What the user stated, with a digest of all that is not code."""
+
+    digest: str
+    code: dict[str, object]  # by role
+
+
+class _StatementEncoder(Encoder):
+    """It is never read back, so it refuses nothing: what has no schema counts as code."""
+
+    def arguments(self, schema: Schema, value: object) -> Arguments:
+        arguments = schema.arguments(value) | schema.undeclared(value)
+        arguments.pop(DEFAULTS, None)
+        return arguments
+
+    def validation(self, distribution: object) -> Arguments:
+        return {}
+
+    def undeclared(self, value: object, role: str) -> Spec:
+        return self.code(value, role)
+
+
+def statement_of(value: object) -> Statement:
+    encode = _StatementEncoder()
+    spec = encode(value)
+    return Statement(fingerprint(json.dumps(spec), encode.arrays), encode.needs)
+
+
+def call_text(name: str, arguments: Arguments) -> str:
+    """Such as `NUTS(chains=4, warmup=500)`."""
+    parts = []
+    for key, value in arguments.items():
+        shown = value.tolist() if isinstance(value, np.ndarray) else value
+        parts.append(f"{key}={shown!r}")
+    return f"{name}({', '.join(parts)})"
+
+
+def fields_of(module: object) -> Arguments:
+    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}  # type: ignore[arg-type]
+
+
+def method_digest(method: object) -> str:
+    """An option that a method gains later counts only once it is used."""
+    schema = schema_of(type(method))
+    if schema is None:
+        return fingerprint(call_text(type(method).__name__, fields_of(method)))
+    return fingerprint(call_text(schema.tag, schema.arguments(method) | schema.undeclared(method)))
