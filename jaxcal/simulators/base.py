@@ -1,6 +1,6 @@
 """What every simulator offers: at a given theta, a mean and a structured covariance at the inputs."""
 
-from typing import Any
+import abc
 
 import equinox as eqx
 import jax
@@ -15,13 +15,55 @@ from jaxcal.runtime.arrays import Array, Params
 
 
 class Moments(eqx.Module):
+    """A simulator's output at one theta, as a normal distribution over n rows of d values.
+
+    On the host it holds a batch of theta, and every array then has a leading batch axis.
+
+    Attributes:
+        mean: The output itself, or an emulator's mean of it.
+        latents: The uncertainty of an emulator, over the distinct inputs.
+        variance: More of that uncertainty, which is independent between values. For each theta it broadcasts against
+            (n, d), and so may be one number.
+        run_variance: The variance of one run about the mean. It broadcasts likewise.
+    """
+
     mean: Float[Array, "*batch n d"]
-    latents: tuple[Latent, ...] = ()  # the uncertainty of an emulator, over the distinct inputs
-    variance: Any = 0.0  # more of it, independent between values: (#n, #d)
-    run_variance: Any = 0.0  # of one run about the mean: (#n, #d)
+    latents: tuple[Latent, ...] = ()
+    variance: Float[Array, "..."] | float = 0.0
+    run_variance: Float[Array, "..."] | float = 0.0
+
+    @classmethod
+    def of_runs(cls, outputs: Float[Array, "size n d"]) -> "Moments":
+        """A batch of outputs that have no uncertainty. The zeros have the batch axis too, so that it can be mapped."""
+        zeros = np.zeros(len(outputs))
+        return cls(outputs, variance=zeros, run_variance=zeros)
 
 
 class Simulator(eqx.Module):
+    """The base of every simulator: a wrapped JAX function, a `BlackBox`, a `Command` or an `Emulator`.
+
+    It is what `problem.simulator` returns. You may rely on `describe()`, and on calling one that wraps a JAX function
+    just as you would call the function. The other members are how the package drives it, and may change.
+
+    A subclass owes `describe`, `bind` and `moments`. One that is `on_host` also owes `host_moments`; one that is
+    `stochastic`, `draw_many` (and `draw`, if it is `traceable`); and one whose moments have latents, `cross`. The
+    properties default to those of a deterministic JAX function.
+
+    Example:
+        >>> problem.simulator.describe()
+        'the JAX function fall_time'
+    """
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """Say what it is, as summaries and messages do.
+
+        Returns:
+            A phrase such as "the JAX function fall_time".
+        """
+
+    # What kind of simulator it is.
+
     @property
     def traceable(self) -> bool:
         """Whether `moments` can run under `jit`."""
@@ -38,14 +80,25 @@ class Simulator(eqx.Module):
         return False
 
     @property
+    def is_costly(self) -> bool:
+        """Whether each run starts a program, so that history matching emulates it and never calls it directly."""
+        return False
+
+    @property
     def stochastic(self) -> bool:
         """Whether it only draws outputs, with `draw`, and so has no likelihood."""
         return False
 
     @property
-    def noisy(self) -> bool:
-        """Whether it emulates a stochastic simulator."""
+    def factors_matrices(self) -> bool:
+        """Whether the user's code calls LAPACK, which must not be vmapped in two threads at once (see `lapack`)."""
         return False
+
+    def footprint(self, at: Inputs) -> float:
+        """Roughly how many numbers one evaluation holds."""
+        return 0.0
+
+    # What an emulator adds.
 
     @property
     def emulated(self) -> bool:
@@ -58,22 +111,28 @@ class Simulator(eqx.Module):
         return False
 
     @property
+    def noisy(self) -> bool:
+        """Whether it emulates a stochastic simulator."""
+        return False
+
+    @property
     def has_runs_likelihood(self) -> bool:
         """Whether its hyperparameters can be sampled, under "full" or "cut" coupling."""
         return False
 
     def sampling_defaults(self) -> dict[str, Setting]:
-        """Their default priors then."""
+        """The default priors of its hyperparameters, for when they are sampled."""
         return {}
 
-    @property
-    def factors_matrices(self) -> bool:
-        """Whether the user's code calls LAPACK, which must not be vmapped in two threads at once (see `lapack`)."""
-        return False
+    def output_spread(self) -> Float[Array, " d"] | None:
+        """The typical size of each output's variation, where it is known without running anything."""
+        return None
 
-    def bind(self, field: Field, priors: dict[str, Any]) -> "Simulator":
+    # Preparing it for a set of inputs.
+
+    @abc.abstractmethod
+    def bind(self, field: Field, priors: dict[str, Setting]) -> "Simulator":
         """Check that it can serve this field and these priors, and prepare it for the field's inputs."""
-        raise NotImplementedError
 
     def placed(self, at: Inputs) -> "Simulator":
         """Prepared for other inputs."""
@@ -85,41 +144,40 @@ class Simulator(eqx.Module):
             return field.support
         return np.linspace(field.support.min(), field.support.max(), field.support.shape[1])
 
+    # At one theta, inside JAX code.
+
+    @abc.abstractmethod
     def moments(self, at: Inputs, theta: Params, joint: bool = True) -> Moments:
-        """Without `joint`, correlations between inputs may be left out."""
-        raise NotImplementedError
-
-    def host_moments(self, at: Inputs, thetas: Params, size: int) -> Moments:
-        """`moments` for a batch of theta, along a new leading axis."""
-        raise NotImplementedError
-
-    def run_on_host(self, at: Inputs, thetas: Params, size: int, rng: np.random.Generator | None = None) -> Moments:
-        """`host_moments`; or for a stochastic simulator, one run at each theta."""
-        if not self.stochastic:
-            return self.host_moments(at, thetas, size)
-        outputs = self.draw_many(at, thetas, size, rng or np.random.default_rng(0))
-        return Moments(outputs, (), np.zeros(size), np.zeros(size))
+        """Its output at these inputs. Without `joint`, correlations between inputs may be left out."""
 
     def cross(self, a: Inputs, b: Inputs, theta: Params) -> Float[jax.Array, "k ua ub"]:
         """The covariance of its correlated latents between two sets of inputs."""
         raise NotImplementedError
 
     def draw(self, at: Inputs, theta: Params, key: jax.Array) -> Float[jax.Array, "n d"]:
+        """One run."""
+        raise NotImplementedError
+
+    # At a batch of `size` theta, from the host.
+
+    def host_moments(self, at: Inputs, thetas: Params, size: int) -> Moments:
+        """`moments` at each theta, along a new leading axis."""
         raise NotImplementedError
 
     def draw_many(
         self, at: Inputs, thetas: Params, size: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "size n d"]:
-        """One run for each of a batch of theta, from the host."""
+        """One run at each theta."""
         raise NotImplementedError
 
-    def footprint(self, at: Inputs) -> float:
-        """Roughly how many numbers one evaluation holds."""
-        return 0.0
+    def run_on_host(self, at: Inputs, thetas: Params, size: int, rng: np.random.Generator | None = None) -> Moments:
+        """`host_moments`; or for a stochastic simulator, one run at each theta."""
+        if not self.stochastic:
+            return self.host_moments(at, thetas, size)
+        if rng is None:
+            rng = np.random.default_rng(0)
+        return Moments.of_runs(self.draw_many(at, thetas, size, rng))
 
-    def output_spread(self) -> Any:
-        """The typical size of each output's variation, where it is known without running anything."""
-        return None
-
-    def describe(self) -> str:
+    def outputs(self, at: Inputs, thetas: Params, size: int) -> Float[np.ndarray, "size outputs"]:
+        """The mean output at each theta, flattened row by row, for Sobol indices. It needs no field, and no `bind`."""
         raise NotImplementedError

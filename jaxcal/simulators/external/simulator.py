@@ -11,15 +11,15 @@ from jaxtyping import Float
 
 from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
-from jaxcal.runtime.arrays import Opaque, Params, to_host
+from jaxcal.runtime.arrays import Opaque, Params, take, to_host
 from jaxcal.runtime.checks import check_positive, check_type
 from jaxcal.runtime.errors import InputError, warn
 from jaxcal.runtime.parallel.threads import cores, stop_if_cancelled
 from jaxcal.simulators.base import Moments, Simulator
+from jaxcal.simulators.convention import as_table, optional_arguments
 from jaxcal.simulators.external.pools import as_executor, run_all
 from jaxcal.simulators.external.program import Program
 from jaxcal.simulators.external.worker import Call, Outcome, attempt
-from jaxcal.simulators.function import as_table, optional_arguments
 from jaxcal.storage.schema import Code
 
 _ALL_FAILED = 16  # runs in one batch, which points to a fault in the simulator rather than to an unlucky region
@@ -48,6 +48,19 @@ class External(Simulator, Code):
     @property
     def stochastic(self) -> bool:
         return self.random
+
+    @property
+    def is_costly(self) -> bool:
+        return isinstance(self.call, Program)
+
+    def outputs(self, at: Inputs, thetas: Params, size: int) -> Float[np.ndarray, "size outputs"]:
+        outcomes = [attempt(self.call, (at.user_x, take(thetas, i), 0, at.support)) for i in range(size)]
+        for outcome in outcomes:
+            if outcome.status != "ok":
+                raise InputError(
+                    f"Sobol indices need an output everywhere in the priors, and a run failed: {outcome.reason}"
+                )
+        return np.array([np.ravel(outcome.output) for outcome in outcomes], dtype=float)
 
     def bind(self, field: Field, priors: dict[str, Any]) -> "External":
         return External(self.call, self.executor, self.random, field.y.shape, field.y_names, Opaque(set()))
