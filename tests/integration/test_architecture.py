@@ -48,16 +48,8 @@ def test_only_model_reads_a_problems_optional_parts():
         owner = ast.unparse(node.value).lower()
         assert node.attr not in anywhere, f"{path}:{node.lineno}"
         assert not (node.attr in parts and "problem" in owner.rpartition(".")[2]), f"{path}:{node.lineno}"
+    inside = ("experiment", "terms", "coupling", "options", "predictive", "discrepancy.term", "likelihoods.gaussian")
     for path, node in nodes(ast.ImportFrom, outside=["model"]):
-        inside = (
-            "experiment",
-            "terms",
-            "coupling",
-            "options",
-            "predictive",
-            "discrepancy.term",
-            "likelihoods.gaussian",
-        )
         assert node.module.removeprefix("jaxcal.model.") not in inside, f"{path}:{node.lineno}"
 
 
