@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxcal.data.field import Field
@@ -135,7 +136,7 @@ class Experiment(eqx.Module):
         joint = self.coupling.joint(self.simulator, self.field, point.params, point.theta)
         reality = self.predictive(point, moments=joint.moments or moments)
         constant = sum(term.log_volume for term in self.terms)
-        return constant + joint.log_likelihood + self.likelihood.log_prob(reality, self.field)
+        return jnp.add(constant + joint.log_likelihood, self.likelihood.log_prob(reality, self.field))
 
     def _evaluation_bytes(self) -> float:
         field = self.field
@@ -156,7 +157,9 @@ class Experiment(eqx.Module):
             )
 
     def _check_names(self, priors: Mapping[str, Setting]) -> None:
-        owners = {name: part.argument for part in (self.likelihood, *self.terms) for name in part.free}
+        owners = dict.fromkeys(self.likelihood.free, self.likelihood.argument)
+        for term in self.terms:
+            owners |= dict.fromkeys(term.free, term.argument)
         if runs := self.coupling.runs:
             owners |= dict.fromkeys(runs.free, "jc.GP")
         for name in owners.keys() & priors.keys():

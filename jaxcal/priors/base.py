@@ -27,7 +27,7 @@ class Priors(eqx.Module):
     element, which is what first step sizes assume.
     """
 
-    names: eqx.AbstractVar[tuple[str, ...]]
+    names: tuple[str, ...] = eqx.field(static=True)
 
     @property
     @abc.abstractmethod

@@ -43,7 +43,8 @@ class Group(eqx.Module):
         """Draws on the real line, by NumPyro."""
 
         def sample_one(prior: Prior, key: jax.Array) -> jax.Array:
-            return to_real(prior, prior.sample(key, batch))
+            with jax.numpy_rank_promotion("allow"):  # NumPyro relies on it
+                return to_real(prior, prior.sample(key, batch))
 
         keys = jax.random.split(key, len(self.names))
         draws = jax.vmap(sample_one, out_axes=len(batch))(self.prior, keys)
@@ -97,7 +98,6 @@ class IndependentPriors(Priors):
     groups: tuple[Group, ...]
     centre: Float[Array, " dim"]
     scale: Float[Array, " dim"]
-    names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, free: Mapping[str, Prior]) -> "IndependentPriors":
@@ -114,7 +114,7 @@ class IndependentPriors(Priors):
         xp = backend(extents)
         centre = xp.concatenate([np.zeros(0), *(extent.centre for extent in extents)])
         scale = xp.concatenate([np.zeros(0), *(extent.spread for extent in extents)])
-        return cls(tuple(groups), centre, scale, tuple(free))
+        return cls(tuple(free), tuple(groups), centre, scale)
 
     @property
     def dimension(self) -> int:

@@ -1,6 +1,6 @@
 """Anything computed from a likelihood, at many values of the parameters, wherever its simulator runs."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxcal.runtime.errors import InputError, warn
 from jaxcal.runtime.parallel.chunks import map_chunks
 from jaxcal.target.likelihood import LogLikelihood, Simulated
 
+P = TypeVar("P", bound=Mapping[str, Array])
 R = TypeVar("R")
 
 _HOST_BATCH = 2048  # runs of a simulator on the host whose outputs are held at once
@@ -37,11 +38,11 @@ def _perform(task: _Task, item: _Item) -> PyTree:
     return task.function(task.likelihood, item.params, item.simulated, *item.extras, **dict(task.options))
 
 
-def batch_size(params: Params) -> int:
+def batch_size(params: Mapping[str, Array]) -> int:
     return len(next(iter(params.values())))
 
 
-def evenly(params: Params, size: int) -> Params:
+def evenly(params: P, size: int) -> P:
     """At most `size` of a batch, evenly spaced."""
     total = batch_size(params)
     return take(params, np.linspace(0, total - 1, min(total, size)).round().astype(int))
@@ -50,7 +51,7 @@ def evenly(params: Params, size: int) -> Params:
 def map_params(
     function: Callable[..., R],
     likelihood: LogLikelihood,
-    params: Params,
+    params: Mapping[str, Array],
     *extras: Array,
     simulated: Simulated | None = None,
     **options: Hashable,
@@ -74,7 +75,7 @@ def map_params(
     step = _HOST_BATCH if execution.on_host else size
     parts = []
     for start in range(0, size, step):
-        items = take(_Item(params, simulated, extras), slice(start, start + step))
+        items = take(_Item(dict(params), simulated, extras), slice(start, start + step))
         if simulated is None:
             items = items._replace(simulated=likelihood.simulate_on_host(items.params))
         parts.append(map_chunks(_perform, task, items, execution.evaluation_bytes))
@@ -91,10 +92,10 @@ def _log_likelihood(likelihood: LogLikelihood, params: Params, simulated: Simula
 
 
 def log_likelihoods(
-    likelihood: LogLikelihood, params: Params, simulated: Simulated | None = None
+    likelihood: LogLikelihood, params: Mapping[str, Array], simulated: Simulated | None = None
 ) -> Float[np.ndarray, " size"]:
     """At a batch of parameters; minus infinity where the simulator gives NaN."""
-    return map_params(_log_likelihood, likelihood, params, simulated=simulated)
+    return np.asarray(map_params(_log_likelihood, likelihood, params, simulated=simulated))
 
 
 def check_possible(values: Float[np.ndarray, "..."], where: str = "draws from the prior", refuse: bool = True) -> None:

@@ -169,7 +169,7 @@ def test_residual_svd_finds_theta_and_a_bias_that_it_cannot_mimic():
     y = curve(TIMES, s[:, None], 0.4) + 0.3 * (1 + s[:, None]) * np.cos(20 * TIMES) + RNG.normal(0, 0.01, (8, 40))
 
     def simulator(x, theta, support):
-        return jnp.sin((1 + 2 * theta["a"]) * support + x["s"][:, None]) + x["s"][:, None] * support
+        return jnp.sin((1 + 2 * theta["a"]) * support[None] + x["s"][:, None]) + x["s"][:, None] * support[None]
 
     problem = jc.Problem(simulator, jc.Field({"s": s}, y, TIMES), PRIORS, discrepancy=jc.ResidualSVD())
     best = jc.optimize(problem, key=0, starts=1)

@@ -31,7 +31,7 @@ def sheet(x, theta):
 
 
 def curve(x, theta, support):
-    return (1 + theta["a"] * x["s"][:, None]) * jnp.exp(-theta["b"] * support)
+    return (1 + theta["a"] * x["s"][:, None]) * jnp.exp(-theta["b"] * jnp.atleast_2d(support))
 
 
 def gauges(x, theta):

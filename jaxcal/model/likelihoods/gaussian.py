@@ -71,7 +71,9 @@ class IndependentNoise(GaussianLikelihood):
     def conjugate_variance(self) -> str | None:
         name = f"{PREFIX}variance"
         prior = self.size.free.get(name)
-        if type(prior) is dist.InverseGamma and not prior.shape() and self.varying is None:
+        if prior is None or self.varying is not None:
+            return None
+        if type(prior) is dist.InverseGamma and not prior.shape():
             return name
         return None
 

@@ -13,7 +13,7 @@ from jaxcal.model.defaults.chosen import Chooser
 from jaxcal.model.likelihoods.base import Likelihood, NoiseModel
 from jaxcal.model.likelihoods.gaussian import PREFIX, CorrelatedNoise, IndependentNoise, Noiseless
 from jaxcal.model.spreads import Spread, SpreadLike, Varying, in_output_order, read_spread
-from jaxcal.priors.distributions import Setting, is_prior, shape_of
+from jaxcal.priors.distributions import Prior, Setting, is_prior, shape_of
 from jaxcal.priors.settings import NamedSettings, at_most_one
 from jaxcal.runtime.arrays import Array, floats, traced
 from jaxcal.runtime.checks import check_choice
@@ -108,7 +108,8 @@ def _one_for_each(setting: Setting, size: int) -> Setting:
     if shape_of(setting) or size == 1:
         return setting
     if is_prior(setting):
-        return setting.expand((size,))
+        prior: Prior = setting
+        return prior.expand((size,))
     return setting * np.ones(size)
 
 
