@@ -7,6 +7,8 @@ import jax
 import jaxtyping
 import pytest
 
+import tests.shapes  # noqa: F401  (the hook finds its checker by name)
+
 # Every call in the package is checked against its shape annotations. The hook must come before any import of it.
 jaxtyping.install_import_hook(os.environ.get("JAXCAL_SHAPES", "none").split(), "tests.shapes.check_shapes")
 
