@@ -67,3 +67,7 @@ from .simulators.external.simulator import BlackBox as BlackBox
 from .simulators.external.simulator import Command as Command
 from .storage.schema import stored as stored
 from .target.target import Target as Target
+from .emulators.base import EmulatorModel as EmulatorModel
+from .gp.design import Design as Design
+from .gp.surface import PredictiveMoments as PredictiveMoments
+from .gp.surface import Surface as Surface

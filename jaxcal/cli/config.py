@@ -14,8 +14,8 @@ from jaxcal.data.field import Field
 from jaxcal.data.runs import Runs
 from jaxcal.data.tables.selection import named, wanted_names
 from jaxcal.data.tables.table import READING, Table, read_table
+from jaxcal.emulators.base import EmulatorModel
 from jaxcal.emulators.choice import emulate, unfitted
-from jaxcal.gp.surface import Model
 from jaxcal.inference.method import Method
 from jaxcal.model.problem import Problem
 from jaxcal.priors.settings import read_priors
@@ -150,7 +150,7 @@ class Config(Source):
             "[method]", getattr(jc, task), {"start": {}} | section if task == "least_squares" else section, TASKS[task]
         )
         if "model" in section:
-            section["model"] = sections.build_named("[method] model", Model, section["model"], "gp")
+            section["model"] = sections.build_named("[method] model", EmulatorModel, section["model"], "gp")
         if task == "compare":
             check_type("[method] problems", section["problems"], list, "a list of other configs")
             others = [Config(self.locate("[method] problems", name)) for name in section["problems"]]
@@ -168,7 +168,7 @@ class Config(Source):
         options = {key: sections.argument(key, key, settings[key]) for key in _PROBLEM_KEYS if key in settings}
         options |= {key: getattr(self, key)() for key in ("discrepancy", "noise") if key in settings}
         model = (
-            sections.build_named("[emulator]", Model, settings["emulator"], "gp", self.function)
+            sections.build_named("[emulator]", EmulatorModel, settings["emulator"], "gp", self.function)
             if settings.get("emulator")
             else None
         )

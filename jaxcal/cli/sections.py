@@ -9,8 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxcal
+from jaxcal.emulators.base import EmulatorModel
 from jaxcal.gp.kernels.base import Kernel
-from jaxcal.gp.surface import Model
 from jaxcal.priors.distributions import CorrelationBeta
 from jaxcal.runtime.errors import InputError, listing, suggestion
 
@@ -97,7 +97,7 @@ def argument(where: str, key: str, value: Any) -> Any:
     if key == "kernel":
         return build_named(where, Kernel, value, "matern52")
     if key == "model":
-        return build_named(where, Model, value, "gp")
+        return build_named(where, EmulatorModel, value, "gp")
     if isinstance(value, dict):
         return (
             prior(where, value) if "prior" in value else {k: argument(f"{where} {k}", "", v) for k, v in value.items()}

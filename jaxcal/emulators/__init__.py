@@ -1,1 +1,1 @@
-"""Emulators: one interface, and one module for each model."""
+"""Emulators: one interface, `EmulatorModel`, and a module or a package for each model."""

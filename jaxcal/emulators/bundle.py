@@ -1,7 +1,7 @@
 """Several surfaces over the same inputs, evaluated together."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -12,38 +12,45 @@ from jaxtyping import Float
 from jaxcal.gp.surface import PredictiveMoments, Surface
 from jaxcal.runtime.arrays import Array, stack, take
 
+T = TypeVar("T")
+
 
 class Bundle(Surface):
-    """`at_theta` and `cross` put the component first; `pointwise` and `predict` put it last."""
+    """`at_theta` and `cross` put the member first; `pointwise` and `predict` put it last."""
 
-    members: Any  # stacked leaf by leaf where their shapes allow, else a tuple
+    members: Surface | tuple[Surface, ...]  # stacked leaf by leaf where their shapes allow, so that one vmap serves
     size: int = eqx.field(static=True)
 
     def __init__(self, members: Sequence[Surface]) -> None:
         forms = {(jax.tree.structure(member), *map(np.shape, jax.tree.leaves(member))) for member in members}
-        self.members = stack(members) if len(forms) == 1 and not members[0].on_host else tuple(members)
+        stackable = len(forms) == 1 and not members[0].on_host
+        self.members = stack(members) if stackable else tuple(members)
         self.size = len(members)
 
-    def member(self, index: int) -> Surface:
-        return self.members[index] if isinstance(self.members, tuple) else take(self.members, index)
+    def unstacked(self) -> list[Surface]:
+        if isinstance(self.members, tuple):
+            return list(self.members)
+        return [take(self.members, index) for index in range(self.size)]
 
     @property
-    def _any(self) -> Surface:
+    def _typical(self) -> Surface:
+        """One to ask what holds of them all."""
         return self.members[0] if isinstance(self.members, tuple) else self.members
 
     @property
     def differentiable(self) -> bool:
-        return self._any.differentiable
+        return self._typical.differentiable
 
     @property
     def on_host(self) -> bool:
-        return self._any.on_host
+        return self._typical.on_host
 
     @property
     def footprint(self) -> float:
-        return self.size * self._any.footprint
+        return self.size * self._typical.footprint
 
-    def _each(self, function: Callable[[Surface], Any], axis: int = 0) -> Any:
+    def _each(self, function: Callable[[Surface], T], axis: int = 0) -> T:
+        """The function of each member, stacked along `axis`."""
         if isinstance(self.members, tuple):
             return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *map(function, self.members))
         return jax.vmap(function, out_axes=axis)(self.members)
@@ -54,14 +61,17 @@ class Bundle(Surface):
     def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> PredictiveMoments:
         return self._each(lambda member: member.at_theta(x, theta, joint))
 
-    def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "k n m"]:
+    def cross(
+        self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Float[Array, " p"]
+    ) -> Float[jax.Array, "k n m"]:
         return self._each(lambda member: member.cross(a, b, theta))
 
     def predict(self, points: Float[np.ndarray, "n D"]) -> PredictiveMoments:
         if not self.on_host:
             return super().predict(points)
-        return side_by_side([member.predict(points) for member in self.members])
+        return side_by_side([member.predict(points) for member in self.unstacked()])
 
 
-def side_by_side(beliefs: Sequence[PredictiveMoments]) -> PredictiveMoments:
-    return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *beliefs)
+def side_by_side(each: Sequence[PredictiveMoments]) -> PredictiveMoments:
+    """With a column for each."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *each)

@@ -1,29 +1,31 @@
 """A fitted emulator: it predicts, validates itself, and stands in for the simulator in a `Problem`."""
 
-import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxcal.data.columns import is_named, read_columns, require_finite, require_same_names, rows_of
+from jaxcal.data.columns import ColumnsLike
 from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs
 from jaxcal.data.runs import Runs
-from jaxcal.emulators.coverage import warn_if_outside
+from jaxcal.emulators.checks import KEY
+from jaxcal.emulators.folds import HeldOut
+from jaxcal.emulators.inputs import check_same_inputs, read_points, warn_if_outside
 from jaxcal.emulators.runs_likelihood import RunsLikelihood
-from jaxcal.gp.design import Layout
+from jaxcal.gp.design import Design, Layout
 from jaxcal.gp.prediction import Prediction, Validation
 from jaxcal.gp.surface import Fitted, PredictiveMoments, Surface
 from jaxcal.linalg.gaussian import Latent
-from jaxcal.priors.distributions import Setting, shape_of
-from jaxcal.runtime.arrays import Array, Params, backend, floats, spread, take, traced
+from jaxcal.priors.distributions import Setting
+from jaxcal.runtime.arrays import Array, Params, backend, spread, take, traced
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, listing
+from jaxcal.runtime.files import PathLike
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.modules import replaced
 from jaxcal.runtime.precision import precision, require
@@ -32,14 +34,35 @@ from jaxcal.storage import archive
 from jaxcal.storage.codec import EMULATOR
 from jaxcal.storage.schema import stored
 
-_VALIDATION_RUNS = 10_000
+if TYPE_CHECKING:
+    from jaxcal.emulators.base import EmulatorModel  # which builds emulators, and so imports this module
+
+_VALIDATION_RUNS = 10_000  # these measure coverage to a fraction of a percent, so more would only cost time
+
+
+def scalar_design(runs: Runs, layout: Layout | None = None) -> Design:
+    """Of the runs' first output, which for a scalar model is the only one."""
+    return (layout or Layout.of(runs)).design(runs.table[:, 0])
 
 
 @stored(EMULATOR, "runs", "model", "fitted", "dtype", subclasses=True)
 class Emulator(Simulator):
-    """What `emulate` returns. `model` is the choice of emulator, and `runs` what it learnt from."""
+    """What `emulate` returns. It predicts the simulator, and can take its place in a `Problem`.
 
-    model: Any
+    Attributes:
+        model: The choice of emulator.
+        runs: What it learnt from.
+        hyperparameters: As fitted, by name, in the user's units.
+        log_likelihood: The normal log-density of all runs at the fit, for the exact scalar models; else None.
+
+    Example:
+        >>> emulator.predict({"height": [2.0, 3.0]}, {"g": 9.8}).mean.shape
+        (2,)
+        >>> emulator.validate().relative_rmse < 0.1
+        True
+    """
+
+    model: "EmulatorModel"
     runs: Runs
     fitted: Fitted
     surface: Surface
@@ -53,52 +76,76 @@ class Emulator(Simulator):
     @property
     def log_likelihood(self) -> float | None:
         """The normal log-density of all runs at the fit, for the exact scalar models; else None."""
-        return self.surface.log_likelihood(Layout.of(self.runs).design(self.runs.table[:, 0]))
+        return self.surface.log_likelihood(scalar_design(self.runs))
 
-    def predict(self, x: Any = None, theta: Any = None) -> Prediction:
-        """At rows of `x` and `theta`; a single value of a parameter serves every row. It also works under `jit`."""
+    def predict(self, x: ColumnsLike = None, theta: ColumnsLike = None) -> Prediction:
+        """Predict the simulator. It also works under `jit`.
+
+        Args:
+            x: Rows of inputs, in the form that the runs have.
+            theta: A dict or a DataFrame of parameters, with a value for each row. A single value serves every row.
+
+        Returns:
+            The mean and variance at each row.
+        """
         require(self.dtype)
-        points = self._points(x, theta)
+        points = read_points(self.runs, x, theta)
         if traced(points, self):
             return self._prediction(self.surface.pointwise(points))
         with precision(self.dtype):
             return self._prediction(self.surface.predict(np.asarray(points)))
 
     def validate(self, runs: Runs | None = None) -> Validation:
-        """Error and interval coverage on held-out `runs`, or else by leaving out each distinct input in turn.
+        """Measure its error and the coverage of its intervals.
 
-        Hyperparameters are not refitted. Of more than 10,000 runs, an even sample is left out.
+        Args:
+            runs: Held-out runs. Without them, each distinct input of its own runs is left out in turn, and
+                hyperparameters are not refitted. Of more than 10,000 runs, an even sample is left out. A model of your
+                own whose `Surface` has no `leave_one_out` is instead fitted again without each of ten folds.
+
+        Returns:
+            The predictions beside the actual outputs, with their RMSE and coverage.
         """
         if runs is not None:
-            check_type("The held-out runs", runs, Runs, "a jc.Runs")
-            if runs.table.shape[1] != self.runs.table.shape[1] or not np.array_equal(runs.support, self.runs.support):  # type: ignore[arg-type]
-                raise InputError("The held-out runs must have the same outputs and support as the emulator's.")
-            prediction = self.predict(runs.x, runs.theta)
-            return Validation(runs.y.reshape(prediction.mean.shape), prediction, "held out")
+            return self._validate_on(runs)
         layout = Layout.of(self.runs)
         rows = np.linspace(0, self.runs.rows - 1, min(self.runs.rows, _VALIDATION_RUNS)).round().astype(int)
+        sites, site_of_row = np.unique(layout.site[rows], return_inverse=True)
         with precision(require(self.dtype)):
-            return Validation(self.runs.y[rows], self._prediction(self._leave_one_out(layout, rows)), "leave-one-out")
+            moments, method = self._held_out(layout, sites)
+            return Validation(self.runs.y[rows], self._prediction(take(moments, site_of_row)), method)
 
-    def save(self, path: Any, *, overwrite: bool = False) -> None:
-        """As netCDF, with its runs, for `jc.load`."""
+    def _validate_on(self, runs: Runs) -> Validation:
+        check_type("The held-out runs", runs, Runs, "a jc.Runs")
+        same_support = np.array_equal(np.asarray(runs.support), np.asarray(self.runs.support))
+        if runs.table.shape[1] != self.runs.table.shape[1] or not same_support:
+            raise InputError("The held-out runs must have the same outputs and support as the emulator's.")
+        prediction = self.predict(runs.x, runs.theta)
+        return Validation(runs.y.reshape(prediction.mean.shape), prediction, "held out")
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write it as netCDF, with its runs, for `jc.load`.
+
+        Args:
+            path: The file.
+            overwrite: Whether to replace a file that exists.
+        """
         contents = {EMULATOR: self, "dtype": self.dtype}
-        archive.write(path, EMULATOR, contents, key_data=self.fitted.get("key", ()), overwrite=overwrite)
+        archive.write(path, EMULATOR, contents, key_data=self.fitted.get(KEY, ()), overwrite=overwrite)
 
     @classmethod
-    def from_stored(cls, runs: Runs, model: Any, fitted: Fitted, dtype: str) -> "Emulator":
-        from jaxcal.emulators.choice import restore
-
-        return restore(runs, model, fitted, dtype)
+    def from_stored(cls, runs: Runs, model: "EmulatorModel", fitted: Fitted, dtype: str) -> "Emulator":
+        with precision(dtype):
+            return model.restore(runs, Layout.of(runs), fitted, dtype)
 
     def __repr__(self) -> str:
         return f"Emulator({self.describe()})"
 
-    # What follows is the `Simulator` interface, and the parts of it that vector output changes.
+    # The `Simulator` interface.
 
     @property
     def differentiable(self) -> bool:
-        return self.surface.differentiable
+        return self.model.differentiable and self.surface.differentiable
 
     @property
     def on_host(self) -> bool:
@@ -106,61 +153,25 @@ class Emulator(Simulator):
 
     @property
     def noisy(self) -> bool:
-        return getattr(self.model, "model", self.model).noisy
+        return self.model.noisy
 
     @property
     def emulated(self) -> bool:
         return True
 
-    @property
-    def has_runs_likelihood(self) -> bool:
-        return self.model.has_runs_likelihood
-
-    def sampling_defaults(self) -> dict[str, Setting]:
-        return self.model.sampling_defaults(Layout.of(self.runs).design(self.runs.table[:, 0]))
-
-    def runs_likelihood(self, defaults: Mapping[str, Setting]) -> RunsLikelihood:
-        return self.model.runs_likelihood(Layout.of(self.runs).design(self.runs.table[:, 0]), self.fitted, defaults)
-
-    def with_surface(self, surface: Surface) -> "Emulator":
-        return replaced(self, surface=surface)
-
-    @property
-    def surface_bytes(self) -> int:
-        """The size of what the fit left, which each evaluation reads."""
-        return sum(leaf.nbytes for leaf in jax.tree.leaves(self.surface))
-
     def describe(self) -> str:
         return f"{self.model.describe(self.fitted)} on {self.runs.rows:,} runs of {listing(self.runs.input_names)}"
 
-    def output_spread(self) -> Any:
+    def output_spread(self) -> Float[Array, " d"]:
         return spread(self.runs.table, axis=0)
 
     def footprint(self, at: Inputs) -> float:
         return at.sites * self.surface.footprint
 
-    def bind(self, field: Field, priors: dict[str, Any]) -> "Emulator":
-        runs = self.runs
-        require_same_names("priors", list(priors), "the runs' theta", runs.theta_names)
-        for name, shape in runs.theta_shapes.items():
-            given = shape_of(priors[name])
-            if given != shape:
-                raise InputError(f'The prior of "{name}" has shape {given}, but each run gives it shape {shape}.')
-        field.require_columns("Field x", "the runs' x", runs.x_names, isinstance(runs.x, dict))
-        warn_if_outside(runs, field, priors)
+    def bind(self, field: Field, priors: dict[str, Setting]) -> "Emulator":
+        check_same_inputs(self.runs, field, priors)
+        warn_if_outside(self.runs, field, priors)
         return self.matched(field)
-
-    def matched(self, field: Field) -> "Emulator":
-        if field.table.shape[1] != 1:
-            raise InputError(
-                f"The field has {field.table.shape[1]} outputs a row, but the runs have one. Emulate the same outputs."
-            )
-        return self
-
-    def theta_matrix(self, theta: Params, *batch: int) -> Float[Array, "*batch p"]:
-        xp = backend(theta)
-        parts = [xp.asarray(theta[name]).reshape(*batch, -1) for name in self.runs.theta_names]
-        return xp.concatenate(parts or [np.zeros((*batch, 0))], axis=-1)
 
     def moments(self, at: Inputs, theta: Params, joint: bool = True) -> Moments:
         x = at.site_matrix(self.runs.x_names)
@@ -169,50 +180,70 @@ class Emulator(Simulator):
     def host_moments(self, at: Inputs, thetas: Params, size: int) -> Moments:
         x = np.asarray(at.site_matrix(self.runs.x_names))
         points = np.hstack([np.tile(x, (size, 1)), np.repeat(self.theta_matrix(thetas, size), len(x), axis=0)])
-        belief = jax.tree.map(lambda leaf: leaf.reshape(size, len(x), *leaf.shape[1:]), self.surface.predict(points))
-        return _assemble_batch(dataclasses.replace(self, model=None, runs=None, fitted=None, surface=None), at, belief)  # type: ignore[arg-type]
+        by_theta = jax.tree.map(lambda leaf: leaf.reshape(size, len(x), *leaf.shape[1:]), self.surface.predict(points))
+        # `assemble` needs none of these, and they may be large.
+        stripped = replaced(self, model=None, runs=None, fitted=None, surface=None)
+        return _assemble_batch(stripped, at, by_theta)
 
     def cross(self, a: Inputs, b: Inputs, theta: Params) -> Float[jax.Array, "k ua ub"]:
-        sites = [at.site_matrix(self.runs.x_names) for at in (a, b)]
-        return self.surface.cross(sites[0], sites[1], self.theta_matrix(theta)).reshape(-1, a.sites, b.sites)
+        names = self.runs.x_names
+        covariance = self.surface.cross(a.site_matrix(names), b.site_matrix(names), self.theta_matrix(theta))
+        return covariance.reshape(-1, a.sites, b.sites)
 
-    def assemble(self, at: Inputs, belief: PredictiveMoments) -> Moments:
-        """From a belief at the distinct inputs to moments at the rows."""
-        mean, noise = (at.to_rows(part)[:, None] for part in (belief.mean, belief.noise))
-        return Moments(mean, (Latent(belief.cov[None]),), run_variance=noise)
+    def theta_matrix(self, theta: Params, *batch: int) -> Float[Array, "*batch p"]:
+        """The parameters side by side, in the order of the runs' columns."""
+        xp = backend(theta)
+        parts = [xp.asarray(theta[name]).reshape(*batch, -1) for name in self.runs.theta_names]
+        return xp.concatenate(parts or [np.zeros((*batch, 0))], axis=-1)
 
-    def _prediction(self, belief: PredictiveMoments) -> Prediction:
-        mean, variance, noise = (part.reshape(-1, *self.runs.y.shape[1:]) for part in belief)
+    @property
+    def surface_bytes(self) -> int:
+        """The size of what the fit left, which each evaluation reads. A Python number counts for nothing."""
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(self.surface) if eqx.is_array(leaf))
+
+    # For "full" and "cut" coupling.
+
+    @property
+    def has_runs_likelihood(self) -> bool:
+        return self.model.has_runs_likelihood
+
+    def sampling_defaults(self) -> dict[str, Setting]:
+        return self.model.sampling_defaults(scalar_design(self.runs))
+
+    def runs_likelihood(self, defaults: Mapping[str, Setting]) -> RunsLikelihood:
+        return self.model.runs_likelihood(scalar_design(self.runs), self.fitted, defaults)
+
+    def with_surface(self, surface: Surface) -> Self:
+        return replaced(self, surface=surface)
+
+    # The parts that vector output changes.
+
+    def matched(self, field: Field) -> "Emulator":
+        """Checked against the field's outputs, and made to give those."""
+        if field.table.shape[1] != 1:
+            raise InputError(
+                f"The field has {field.table.shape[1]} outputs a row, but the runs have one. Emulate the same outputs."
+            )
+        return self
+
+    def assemble(self, at: Inputs, at_sites: PredictiveMoments) -> Moments:
+        """From the surface at the distinct inputs to the simulator at the rows."""
+        mean = at.to_rows(at_sites.mean)[:, None]
+        noise = at.to_rows(at_sites.noise)[:, None]
+        return Moments(mean, (Latent(at_sites.cov[None]),), run_variance=noise)
+
+    def _prediction(self, moments: PredictiveMoments) -> Prediction:
+        mean, variance, noise = (part.reshape(-1, *self.runs.y.shape[1:]) for part in moments)
         return Prediction(mean, variance, noise)
 
-    def _leave_one_out(self, layout: Layout, rows: np.ndarray) -> PredictiveMoments:
-        sites, back = np.unique(layout.site[rows], return_inverse=True)
-        return take(self.surface.leave_one_out(layout.design(self.runs.table[:, 0]), sites), back)
-
-    def _points(self, x: Any, theta: Any) -> Float[Array, "n D"]:
-        runs = self.runs
-        columns, names = read_columns("x", x)
-        at = Inputs(columns, None, None, names, rows_of(columns) or 1, 0)
-        at.require_columns("x", "the runs' x", runs.x_names, isinstance(runs.x, dict))
-        if theta is not None and not is_named(theta):
-            raise InputError(f"theta must be a dict or a DataFrame with: {listing(runs.theta_names)}.")
-        require_same_names("theta", [] if theta is None else list(theta), "the runs' theta", runs.theta_names)
-        parts = [at.matrix(runs.x_names)]
-        for name, shape in runs.theta_shapes.items():
-            value = floats(f'theta "{name}"', theta[name])
-            if shape not in (value.shape, value.shape[1:]):
-                raise InputError(f'theta "{name}" must have shape {shape}, or that for each row; got {value.shape}.')
-            parts.append(value.reshape(-1, int(np.prod(shape))))
-            require_finite("theta", parts[-1], [name] * parts[-1].shape[1])
-        sizes = {len(part) for part in parts} - {1}
-        if len(sizes) > 1 or 0 in sizes:
-            raise InputError(f"x and each theta must have the same number of rows, or one; got {sorted(sizes)}.")
-        xp, rows = backend(parts), max(sizes, default=1)
-        return xp.concatenate([xp.broadcast_to(part, (rows, part.shape[1])) for part in parts], axis=1)
+    def _held_out(self, layout: Layout, sites: Int[np.ndarray, " s"]) -> HeldOut:
+        return self.model.held_out(self.surface, scalar_design(self.runs, layout), sites)
 
 
 @host_jit
-def _assemble_batch(emulator: Emulator, at: Inputs, beliefs: PredictiveMoments) -> Moments:
-    return jax.vmap(lambda belief: emulator.assemble(at, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), belief)))(
-        beliefs
-    )
+def _assemble_batch(emulator: Emulator, at: Inputs, by_theta: PredictiveMoments) -> Moments:
+    def assemble(predicted: PredictiveMoments) -> Moments:
+        # `predict` puts the sites before any components, and `at_theta` after them.
+        return emulator.assemble(at, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), predicted))
+
+    return jax.vmap(assemble)(by_theta)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcal.emulators.base import EmulatorModel
 from jaxcal.emulators.exact_runs import ExactRuns
 from jaxcal.gp.design import Design
 from jaxcal.gp.kernels.base import Kernel
@@ -15,7 +16,7 @@ from jaxcal.gp.kernels.stationary import Matern52
 from jaxcal.gp.kriging import Kriging
 from jaxcal.gp.marginal import PREFIX, Marginal
 from jaxcal.gp.process import Process
-from jaxcal.gp.surface import Fitted, ScalarModel
+from jaxcal.gp.surface import Fitted, Surface
 from jaxcal.gp.trend import Mean, Trend, mean_setting
 from jaxcal.optimizers.lbfgs import LbfgsResult, lbfgs, lbfgs_from_each
 from jaxcal.priors.distributions import Setting
@@ -34,7 +35,7 @@ _FIT_RUNS = 2000
 _LARGE_NUGGETS = (1.7, 1.3)  # in sds of their prior; by default a half and a seventh of the outputs' sd
 
 
-class GPSettings(ScalarModel):
+class GPSettings(EmulatorModel):
     """What the models built on a stationary GP share."""
 
     kernel: Kernel
@@ -74,6 +75,9 @@ class GPSettings(ScalarModel):
                 f"{type(self).__name__}(mean={self.mean!r}) needs at least {needed} distinct runs; got {design.size}. "
                 "Make more runs."
             )
+
+    def checked_surface(self, design: Design, fitted: Fitted) -> Surface:
+        return self.surface(design, fitted)
 
     def maximise(self, design: Design, rng: np.random.Generator, most: int = _FIT_RUNS, plain: bool = False) -> Fitted:
         """The mode of marginal likelihood times prior, over the logarithms of the hyperparameters.

@@ -10,17 +10,36 @@ from jaxcal.data.columns import group_rows
 from jaxcal.data.runs import Runs
 from jaxcal.runtime.arrays import Array, spread, take
 
+_TOKEN_SPREAD = 1e-8  # of a constant output's size: far above rounding, and far below any variation that matters
+_MOST_PRODUCT_SITES = 10**5  # no exact GP takes more, so the two sorts that find a product would be wasted
+
 
 class Design(eqx.Module):
+    """One scalar output of the runs, as an `EmulatorModel` receives it. Runs with the same inputs share a *site*.
+
+    Attributes:
+        points: The inputs of each site, one a row, in the user's units: the columns of x, then those of theta.
+        means: The mean output at each site.
+        counts: How many runs each site has.
+        scatter: The sum of squares of each site's outputs about their mean.
+        names: The name of each column.
+        split: How many of the columns are x.
+        product: The numbers of settings of theta and of x, if every pair of them was run equally often; else None.
+            The sites are then ordered by theta, and within that by x.
+        known: The variance of one run at each site, where a model supplies it; else None.
+        size: The number of sites.
+        level: The mean of all runs.
+        spread: The sd of all runs; for a constant output, a token one.
+    """
+
     points: Float[Array, "m D"]
     means: Float[Array, " m"]
     counts: Float[Array, " m"]
-    scatter: Float[Array, " m"]  # the sum of squares about each mean
+    scatter: Float[Array, " m"]
     names: tuple[str, ...] = eqx.field(static=True)
-    split: int = eqx.field(static=True)  # how many columns are x
-    # (settings of theta, settings of x) when every pair was run equally often; the points are then in that order.
+    split: int = eqx.field(static=True)
     product: tuple[int, int] | None = eqx.field(static=True, default=None)
-    known: Float[Array, " m"] | None = None  # the variance of one run at each site, where that is given
+    known: Float[Array, " m"] | None = None
 
     @property
     def size(self) -> int:
@@ -31,22 +50,36 @@ class Design(eqx.Module):
         return float(np.average(self.means, weights=self.counts))
 
     @property
-    def spread(self) -> np.ndarray:
-        """The sd of all runs; for a constant output, a token one."""
-        squares = np.sum(self.counts * (self.means - self.level) ** 2 + self.scatter) / np.sum(self.counts)
-        return np.asarray(spread(self.level + np.sqrt(squares) * np.array([-1, 1]), 1e-8 * abs(self.level) or 1e-8))
+    def spread(self) -> Float[np.ndarray, ""]:
+        level = self.level
+        variance = np.sum(self.counts * (self.means - level) ** 2 + self.scatter) / np.sum(self.counts)
+        # These two values have the runs' mean and sd, so `spread` can judge whether that sd is mere rounding.
+        pair = level + np.sqrt(variance) * np.array([-1, 1])
+        token = _TOKEN_SPREAD * abs(level) or _TOKEN_SPREAD
+        return np.asarray(spread(pair, token))
 
     def rows(self, index: Int[np.ndarray, " s"]) -> "Design":
-        parts = (part[index] for part in (self.points, self.means, self.counts, self.scatter))
-        return Design(*parts, self.names, self.split, None, take(self.known, index))  # type: ignore[call-arg, arg-type]
+        """Only these sites."""
+        return Design(
+            points=self.points[index],
+            means=self.means[index],
+            counts=self.counts[index],
+            scatter=self.scatter[index],
+            names=self.names,
+            split=self.split,
+            known=take(self.known, index),
+        )
 
     def subset(self, size: int, rng: np.random.Generator) -> "Design":
-        return self if size >= self.size else self.rows(np.sort(rng.choice(self.size, size, replace=False)))
+        """At most `size` sites, picked at random."""
+        if size >= self.size:
+            return self
+        return self.rows(np.sort(rng.choice(self.size, size, replace=False)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Which distinct input each run has."""
+    """Which site each run has. It is found once, and gives the `Design` of any output."""
 
     points: Float[np.ndarray, "m D"]
     site: Int[np.ndarray, " runs"]
@@ -56,15 +89,23 @@ class Layout:
 
     @classmethod
     def of(cls, runs: Runs) -> "Layout":
-        matrix, split = np.asarray(runs.matrix()), len(runs.x_names)
-        first, site = group_rows(matrix)
-        points, product = matrix[first], None
-        if 0 < split < matrix.shape[1] and len(points) <= 10**5 and np.ptp(np.bincount(site)) == 0:
-            (xs, x_index), (thetas, theta_index) = group_rows(points[:, :split]), group_rows(points[:, split:])
-            if len(xs) * len(thetas) == len(points) and min(len(xs), len(thetas)) > 1:
-                place = theta_index * len(xs) + x_index
-                points, site, product = points[np.argsort(place)], place[site], (len(thetas), len(xs))
-        return cls(points, site, runs.input_names, split, product)
+        matrix = np.asarray(runs.matrix())
+        first_runs, site = group_rows(matrix)
+        scattered = cls(matrix[first_runs], site, runs.input_names, len(runs.x_names), None)
+        return scattered._as_product() or scattered
+
+    def _as_product(self) -> "Layout | None":
+        """Reordered, if every setting of theta was run equally often at every setting of x."""
+        sites, columns = self.points.shape
+        has_x_and_theta = 0 < self.split < columns
+        if not has_x_and_theta or sites > _MOST_PRODUCT_SITES or np.ptp(np.bincount(self.site)) != 0:
+            return None
+        xs, x_index = group_rows(self.points[:, : self.split])
+        thetas, theta_index = group_rows(self.points[:, self.split :])
+        if len(xs) * len(thetas) != sites or min(len(xs), len(thetas)) <= 1:
+            return None
+        place = theta_index * len(xs) + x_index
+        return Layout(self.points[np.argsort(place)], place[self.site], self.names, self.split, (len(thetas), len(xs)))
 
     def design(self, y: Float[Array, " runs"]) -> Design:
         counts = np.bincount(self.site).astype(float)

@@ -1,25 +1,40 @@
-"""The seam for a new emulator: a `ScalarModel` estimates hyperparameters, and from them builds a `Surface`."""
+"""`Surface`: what an emulator knows of one scalar output, once it is fitted."""
 
-from typing import Any, ClassVar, NamedTuple
+import abc
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcal.gp.design import Design
 from jaxcal.gp.trend import Trend
 from jaxcal.runtime.arrays import Array
 from jaxcal.runtime.parallel.chunks import map_chunks
 
-Fitted = dict[str, np.ndarray]  # all that is stored of a fit; names and meanings are part of the file format
+Fitted: TypeAlias = dict[str, np.ndarray]  # all that is stored of a fit; names and meanings are part of the file format
+
+_BYTES_PER_NUMBER = 8
+_VECTORS_PER_POINT = 8  # a guess that leaves room for a point's differences from the runs in several inputs
 
 
 class PredictiveMoments(NamedTuple):
-    mean: Float[Array, " n"]
-    cov: Float[Array, " n"] | Float[Array, "n n"]  # of the mean surface
-    noise: Float[Array, " n"]  # the variance of one run about it
+    """A surface at n points.
+
+    Attributes:
+        mean: The predicted output, with shape (n,).
+        cov: The variance of that prediction, with shape (n,). Where `Surface.at_theta` is asked for a joint
+            prediction, it may be the (n, n) covariance.
+        noise: The variance of one run of the simulator about its mean, with shape (n,). It is zero, or a small nugget,
+            for a deterministic simulator.
+    """
+
+    # Several surfaces, or batches of theta, add axes.
+    mean: Float[Array, "..."]
+    cov: Float[Array, "..."]
+    noise: Float[Array, "..."]
 
 
 class CoefficientMoments(NamedTuple):
@@ -31,15 +46,71 @@ class CoefficientMoments(NamedTuple):
 
 
 def with_theta(x: Float[Array, "n q"], theta: Float[Array, " p"]) -> Float[jax.Array, "n q+p"]:
+    """Points that all have this theta."""
     return jnp.concatenate([x, jnp.broadcast_to(theta, (len(x), len(theta)))], axis=1)
 
 
 class Surface(eqx.Module):
-    """One scalar output as a function of the inputs, with its uncertainty."""
+    """One scalar output as a function of the inputs, with its uncertainty. An `EmulatorModel` builds it.
+
+    A subclass owes only `pointwise`. It is an Equinox module, and passes into compiled code: its fields hold arrays,
+    and any other field is marked `equinox.field(static=True)`. `EmulatorModel` has an example.
+
+    It may also give `at_theta`, so that its errors at the field's inputs are correlated rather than independent, and
+    `leave_one_out`, so that it is validated without being fitted again.
+
+    Attributes:
+        differentiable: Whether samplers can follow its gradient in theta. It is True unless a subclass says otherwise.
+        footprint: Roughly how many numbers the prediction of one point needs, from which batches are sized. By default
+            it is guessed from the longest axis of the surface's arrays.
+    """
+
+    @abc.abstractmethod
+    def pointwise(self, points: Float[Array, "n D"]) -> PredictiveMoments:
+        """Predict each point by itself. It runs under `jit`, `vmap` and `grad`, so write it with `jax.numpy`.
+
+        Args:
+            points: One a row, with the columns of `Design.points`.
+
+        Returns:
+            The mean, variance and noise at each point.
+        """
+
+    def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> PredictiveMoments:
+        """Predict several x at one theta, as a calibration does.
+
+        Args:
+            x: One setting a row.
+            theta: The parameters, as one vector.
+            joint: Whether the (n, n) covariance is wanted. Variances are always accepted, and mean independent errors.
+
+        Returns:
+            The moments at each x.
+        """
+        return self.pointwise(with_theta(x, theta))
+
+    def leave_one_out(self, design: Design, sites: Int[np.ndarray, " s"]) -> PredictiveMoments | None:
+        """Predict sites without their own runs, if there is a quicker way than fitting again.
+
+        Args:
+            design: The one that the surface was built on.
+            sites: Rows of that design.
+
+        Returns:
+            The moments at those sites. By default None, and the model is then cross-validated in folds.
+        """
+        return None
 
     @property
     def differentiable(self) -> bool:
         return True
+
+    @property
+    def footprint(self) -> float:
+        lengths = [length for leaf in jax.tree.leaves(self) for length in np.shape(leaf)]
+        return float(_VECTORS_PER_POINT * max([1, *lengths]))
+
+    # What follows has defaults that suit any surface.
 
     @property
     def on_host(self) -> bool:
@@ -47,74 +118,33 @@ class Surface(eqx.Module):
         return False
 
     @property
-    def footprint(self) -> float:
-        """Roughly how many numbers one point needs."""
-        raise NotImplementedError
-
-    def pointwise(self, points: Float[Array, "n D"]) -> PredictiveMoments:
-        raise NotImplementedError
-
-    def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> PredictiveMoments:
-        return self.pointwise(with_theta(x, theta))
-
-    def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
-        """Needed only where `at_theta` gives a full covariance."""
-        raise NotImplementedError
+    def point_bytes(self) -> float:
+        return _BYTES_PER_NUMBER * self.footprint
 
     def predict(self, points: Float[np.ndarray, "n D"]) -> PredictiveMoments:
         """`pointwise` from the host, in bounded memory."""
-        return map_chunks(_one_point, self, points, 8 * self.footprint)
+        return map_chunks(_one_point, self, points, self.point_bytes)
 
-    @property
-    def global_trend(self) -> Trend | None:
-        """Its trend, if one set of coefficients serves everywhere."""
-        return None
-
-    def coefficient_moments(self, x: Float[Array, "n q"], theta: Float[Array, " p"]) -> CoefficientMoments:
-        """Needed only where there is a `global_trend`."""
-        raise NotImplementedError
+    def cross(
+        self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Float[Array, " p"]
+    ) -> Float[jax.Array, "*surfaces n m"]:
+        """The covariance between (a, theta) and (b, theta). It is asked for only where `at_theta` gives a matrix."""
+        both = self.at_theta(jnp.concatenate([a, b]), theta, joint=True)
+        return jnp.asarray(both.cov)[: len(a), len(a) :]
 
     def log_likelihood(self, design: Design) -> float | None:
         """Of all runs, with the trend at its estimate; None unless it is one Gaussian."""
         return None
 
-    def leave_one_out(self, design: Design, sites: np.ndarray) -> PredictiveMoments:
-        """At these sites of the design that it was built on, each without its own runs."""
-        raise NotImplementedError
+    @property
+    def global_trend(self) -> Trend | None:
+        """Its trend, if one set of coefficients serves everywhere. It then owes `coefficient_moments`."""
+        return None
+
+    def coefficient_moments(self, x: Float[Array, "n q"], theta: Float[Array, " p"]) -> CoefficientMoments:
+        """Those of `global_trend`, of which by default there are none."""
+        return CoefficientMoments(np.zeros(0), np.zeros((0, 0)), np.zeros((0, len(x))))
 
 
 def _one_point(surface: Surface, point: Float[Array, " D"]) -> PredictiveMoments:
     return jax.tree.map(lambda leaf: leaf[0], surface.pointwise(point[None]))
-
-
-class Model(eqx.Module):
-    """A choice of emulator. It holds settings only; `emulate` fits it."""
-
-    noisy: ClassVar[bool] = False  # whether it is for stochastic simulators
-
-    @property
-    def has_runs_likelihood(self) -> bool:
-        """Whether it gives `sampling_defaults` and `runs_likelihood`."""
-        return False
-
-    def remark(self, fitted: Fitted) -> str | None:
-        """Anything about the fit that the user did not ask for."""
-        return None
-
-
-class ScalarModel(Model):
-    def check(self, design: Design) -> None:
-        """Raise `InputError` if it cannot be fitted to this design."""
-
-    def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
-        raise NotImplementedError
-
-    def surface(self, design: Design, fitted: Fitted) -> Surface:
-        raise NotImplementedError
-
-    def describe(self, fitted: Fitted) -> str:
-        return type(self).__name__
-
-    def report(self, fitted: Fitted) -> dict[str, Any]:
-        """The hyperparameters that a user would want to see."""
-        return {name: float(value) for name, value in fitted.items() if np.ndim(value) == 0}

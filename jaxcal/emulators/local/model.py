@@ -168,6 +168,10 @@ class LocalGP(GPSettings):
             )
 
     @property
+    def differentiable(self) -> bool:
+        return False
+
+    @property
     def local_scale(self) -> bool:
         return all(value is None or is_prior(value) for value in (self.sd, self.variance))
 

@@ -73,9 +73,7 @@ class Forest(Surface):
         )
 
     def leave_one_out(self, design: Design, sites: np.ndarray) -> PredictiveMoments:
-        return _mixed(
-            side_by_side([self.trees.member(i).leave_one_out(design, sites) for i in range(self.trees.size)]), 1
-        )
+        return _mixed(side_by_side([tree.leave_one_out(design, sites) for tree in self.trees.unstacked()]), 1)
 
 
 @stored(

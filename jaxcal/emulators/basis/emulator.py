@@ -1,0 +1,157 @@
+"""The emulator of vector output: surfaces for the weights, and the map from those to the outputs."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcal.data.field import Field
+from jaxcal.data.inputs import Inputs
+from jaxcal.emulators.basis.decomposition import Decomposition
+from jaxcal.emulators.bundle import Bundle, side_by_side
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.folds import HeldOut
+from jaxcal.gp.design import Layout
+from jaxcal.gp.prediction import Prediction
+from jaxcal.gp.surface import PredictiveMoments
+from jaxcal.linalg.gaussian import Latent
+from jaxcal.runtime.arrays import Array, backend, take, traced
+from jaxcal.runtime.errors import InputError, listing, suggestion
+from jaxcal.runtime.modules import replaced
+from jaxcal.simulators.base import Moments
+
+_SUPPORT_ROUNDING = 1e-9  # of the support's range, by which a field may overstep its ends
+# For the estimate of memory only.
+_COPIES = 3  # of each large array: itself, a factor or a product of it, and a gradient
+_LARGEST_DENSE = 2000  # a cap on the side of the matrix that is factored, as large ones usually have structure
+
+
+class Outputs(eqx.Module):
+    """y = centre + basis @ weights + truncated @ unit normals + independent error, for each of one or n rows."""
+
+    centre: Float[Array, "#n d"]
+    basis: Float[Array, "#n d k"]
+    # What the SVD left out is smooth too. Taken as independent, it would seem to average away along a long curve.
+    truncated: Float[Array, "#n d e"]
+    variance: Float[Array, "#n d"]
+
+    @classmethod
+    def of(cls, parts: Decomposition) -> "Outputs":
+        return cls(parts.centre[None], parts.basis[None], parts.truncated[None], parts.remainder[None])
+
+    def interpolated(self, old: Float[Array, " s"], new: Float[Array, "*n d"]) -> "Outputs":
+        """Linearly, from one row on the `old` support to the `new`, which may differ between rows."""
+        xp = backend(self, old, new)
+        points = new.reshape(-1, new.shape[-1])
+        last = len(old) - 1
+        right = xp.clip(xp.searchsorted(old, points), min(1, last), last)
+        left = xp.maximum(right - 1, 0)
+        share = xp.clip((points - old[left]) / xp.where(right > left, old[right] - old[left], 1), 0, 1)
+
+        def at_points(values: Array) -> Array:
+            row = xp.asarray(values)[0]
+            weight = share if row.ndim == 1 else share[:, :, None]
+            return (1 - weight) * row[left] + weight * row[right]
+
+        return Outputs(*map(at_points, (self.centre, self.basis, self.truncated, self.variance)))
+
+
+class BasisEmulator(Emulator):
+    """Its `surface` is a `Bundle`, with a member for each weight."""
+
+    native: Outputs  # on the runs' support
+    outputs: Outputs  # where it has been placed
+
+    @property
+    def has_independent_error(self) -> bool:
+        return True
+
+    def matched(self, field: Field) -> "BasisEmulator":
+        if field.support is not None:
+            return self.placed(field)
+        width = field.table.shape[1]
+        wanted = field.y_names
+        known = self.runs.y_names
+        # As many outputs under wholly different names are matched by position.
+        if wanted and known and (width != len(known) or set(wanted) & set(known)):
+            return replaced(self, outputs=take(self.native, (slice(None), _positions(wanted, known))))
+        if width != self.runs.table.shape[1]:
+            raise InputError(
+                f"The field's y has shape {field.y.shape}, but each run has {self.runs.table.shape[1]} outputs. Give "
+                "one row an experiment, as (n, d); for curves of another length, give both the field and the runs a "
+                "support."
+            )
+        return replaced(self, outputs=self.native)
+
+    def placed(self, at: Inputs) -> "BasisEmulator":
+        if at.support is None:
+            return self
+        known = self.runs.support
+        if known is None:
+            raise InputError(
+                "The field has a support but the runs have none. Give it to them too: Runs(..., support=)."
+            )
+        if not traced(at.support, known):
+            _check_within(at.support, known)
+        return replaced(self, outputs=self.native.interpolated(known, at.support))
+
+    def default_support(self, field: Field) -> Float[Array, " d"] | None:
+        ragged = field.support is not None and field.support.ndim == 2
+        return self.runs.support if ragged else field.support
+
+    def footprint(self, at: Inputs) -> float:
+        _, width, components = self.outputs.basis.shape
+        latents = components + self.outputs.truncated.shape[2]
+        dense_side = min(at.sites * latents, at.rows * width, _LARGEST_DENSE)
+        return super().footprint(at) + _COPIES * at.rows * width * latents + _COPIES * dense_side**2
+
+    def assemble(self, at: Inputs, at_sites: PredictiveMoments) -> Moments:
+        outputs = self.outputs
+        weight_means = at.to_rows(at_sites.mean.T)[:, None, :]
+        weight_noise = at.to_rows(at_sites.noise.T)[:, None, :]
+        latents = [Latent(at_sites.cov, outputs.basis)]
+        if truncated := outputs.truncated.shape[2]:
+            latents.append(Latent(jnp.ones((truncated, at.sites)), outputs.truncated))
+        run_variance = jnp.sum(outputs.basis**2 * weight_noise, axis=2)
+        mean = outputs.centre + jnp.sum(outputs.basis * weight_means, axis=2)
+        return Moments(mean, tuple(latents), outputs.variance, run_variance)
+
+    def _prediction(self, moments: PredictiveMoments) -> Prediction:
+        outputs = self.native
+        basis = outputs.basis[0].T
+        left_out = outputs.variance + (outputs.truncated**2).sum(axis=2)
+        mean = outputs.centre + moments.mean @ basis
+        variance = moments.cov @ basis**2 + left_out
+        noise = moments.noise @ basis**2
+        shape = (-1, *self.runs.y.shape[1:])
+        return Prediction(mean.reshape(shape), variance.reshape(shape), noise.reshape(shape), self.runs.support)
+
+    def _held_out(self, layout: Layout, sites: Int[np.ndarray, " s"]) -> HeldOut:
+        assert isinstance(self.surface, Bundle)
+        designs = map(layout.design, Decomposition.within(self.fitted).weights(self.runs))
+        each = [self.model.held_out(member, design, sites) for member, design in zip(self.surface.unstacked(), designs)]
+        return HeldOut(side_by_side([weight.moments for weight in each]), each[0].method)
+
+
+def _positions(wanted: Sequence[str], known: Sequence[str]) -> list[int]:
+    """Of the field's outputs among the runs'."""
+    for name in wanted:
+        if name not in known:
+            raise InputError(
+                f'The field has the output "{name}", which the runs lack.{suggestion(name, known)} '
+                f"Theirs are: {listing(known)}."
+            )
+    return [known.index(name) for name in wanted]
+
+
+def _check_within(support: Float[Array, "*n d"], known: Float[Array, " s"]) -> None:
+    low = known[0]
+    high = known[-1]
+    slack = _SUPPORT_ROUNDING * (high - low)
+    if support.min() < low - slack or support.max() > high + slack:
+        raise InputError(
+            f"The support runs from {support.min():g} to {support.max():g}, outside the runs' {low:g} to {high:g}. "
+            "Remove those points, or extend the runs."
+        )
