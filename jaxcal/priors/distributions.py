@@ -1,11 +1,13 @@
 """NumPyro distributions as priors: checks, densities, and maps from the real line onto their supports."""
 
-from typing import Any, ClassVar, TypeAlias
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
@@ -18,53 +20,102 @@ Prior: TypeAlias = dist.Distribution
 Setting: TypeAlias = Array | Prior  # a value that is fixed, or the prior of one that is free
 SettingLike: TypeAlias = ArrayLike | Prior  # the same, as the user may give it
 
+_TAIL = 0.025  # of the prior, on each side of its central range
+_NORMAL_REACH = 1.96  # sds from a normal's mean to that tail
+_DRAWS = 2000  # where there is no formula: 50 then fall in each tail, which is enough to place it roughly
+
+
+class Bounds(NamedTuple):
+    """The ends of a support, each a number or an array."""
+
+    low: Array | float
+    high: Array | float
+
+
+class Constrained(NamedTuple):
+    """What a point on the real line stands for."""
+
+    value: jax.Array  # in the prior's support
+    log_density: jax.Array  # of the point on the real line, so with the Jacobian
+
 
 @stored("CorrelationBeta", "a", "b", "span")
 class CorrelationBeta(dist.Distribution):
     """The lengthscale prior of Higdon et al. (2008) and SEPIA: rho = exp(-span^2 / (8 lengthscale^2)) ~ Beta(a, b).
 
-    rho is the squared-exponential correlation across half of `span`, which if left out is the range of the input.
+    rho is the squared-exponential correlation across half of `span`.
+
+    Args:
+        a: The Beta distribution's first shape.
+        b: Its second shape. Below 1 it favours rho near 1, that is, an input with little effect.
+        span: A distance in the input's units. If left out, it is the range of the input.
+        validate_args: Whether NumPyro checks the arguments, as for any of its distributions.
+
+    Example:
+        >>> kernel = jc.SquaredExponential(lengthscale=jc.CorrelationBeta(1.0, 0.3))
     """
 
     arg_constraints: ClassVar = {"a": constraints.positive, "b": constraints.positive}
     support = constraints.positive
     pytree_data_fields = ("a", "b", "span")
 
-    def __init__(self, a: float = 1.0, b: float = 0.3, span: Any = None, *, validate_args: Any = None) -> None:
-        self.a, self.b, self.span = a, b, span
+    def __init__(
+        self,
+        a: float | Array = 1.0,
+        b: float | Array = 0.3,
+        span: float | Array | None = None,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.a = a
+        self.b = b
+        self.span = cast(jax.Array, span)  # a kernel replaces None before the prior is used
         super().__init__(batch_shape=(), validate_args=validate_args)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        keys = jax.random.split(key)
-        logit = jax.random.loggamma(keys[0], self.a, sample_shape) - jax.random.loggamma(keys[1], self.b, sample_shape)
-        return self.from_logit(logit)[0]
+        """Lengthscales. The logit of a Beta is the difference of two log-Gammas."""
+        key_a, key_b = jax.random.split(key)
+        logit = jax.random.loggamma(key_a, self.a, sample_shape) - jax.random.loggamma(key_b, self.b, sample_shape)
+        return self.from_logit(logit).value
 
-    def from_logit(self, logit: Any) -> tuple[jax.Array, jax.Array]:
+    def log_prob(self, value: Array) -> jax.Array:
+        """The log density of a lengthscale."""
+        log_rho = self._log_rho(value)
+        log_complement = jnp.log(-jnp.expm1(log_rho))
+        of_log_rho = self.a * log_rho + (self.b - 1) * log_complement - self._log_normaliser()
+        return of_log_rho + jnp.log(-2 * log_rho / value)
+
+    def from_logit(self, logit: Array) -> Constrained:
         """The lengthscale and the density of logit(rho), without forming rho, which rounds to 1."""
-        minus_log = jax.nn.softplus(-logit)
-        density = -self.a * minus_log - self.b * (minus_log + logit) - jax.scipy.special.betaln(self.a, self.b)
-        return self.span / jnp.sqrt(8 * minus_log), density
+        minus_log_rho = jax.nn.softplus(-logit)
+        density = -self.a * minus_log_rho - self.b * (minus_log_rho + logit) - self._log_normaliser()
+        return Constrained(self.span / jnp.sqrt(8 * minus_log_rho), density)
 
-    def to_logit(self, value: Any) -> jax.Array:
-        log_rho = -((self.span / value) ** 2) / 8
+    def to_logit(self, value: Array) -> jax.Array:
+        """logit(rho) at a lengthscale."""
+        log_rho = self._log_rho(value)
         return log_rho - jnp.log(-jnp.expm1(log_rho))
 
-    def log_prob(self, value: Any) -> jax.Array:
-        log_rho = -((self.span / value) ** 2) / 8
-        beta = self.a * log_rho + (self.b - 1) * jnp.log(-jnp.expm1(log_rho)) - jax.scipy.special.betaln(self.a, self.b)
-        return beta + jnp.log(-2 * log_rho / value)
+    def _log_rho(self, lengthscale: Array) -> jax.Array:
+        return -((self.span / lengthscale) ** 2) / 8
+
+    def _log_normaliser(self) -> jax.Array:
+        return jax.scipy.special.betaln(self.a, self.b)
 
 
-def is_prior(value: Any) -> bool:
+def is_prior(value: object) -> bool:
+    """Rather than a fixed value."""
     return isinstance(value, dist.Distribution)
 
 
-def shape_of(setting: Any) -> tuple[int, ...]:
+def shape_of(setting: SettingLike) -> tuple[int, ...]:
     """Of a prior's draws, or of a fixed value."""
-    return setting.shape() if is_prior(setting) else np.shape(setting)
+    if isinstance(setting, dist.Distribution):
+        return setting.shape()
+    return np.shape(setting)
 
 
-def example_values(priors: dict[str, Any]) -> dict[str, np.ndarray]:
+def example_values(priors: Mapping[str, SettingLike]) -> dict[str, Array]:
     """Of the right shapes, to trace the user's functions with."""
     return {name: np.ones(shape_of(setting)) for name, setting in priors.items()}
 
@@ -74,16 +125,29 @@ def _is_plain_transform(prior: Prior) -> bool:
     return type(prior) is dist.TransformedDistribution
 
 
-def bounds(prior: Prior) -> tuple[Any, Any]:
+def bounds(prior: Prior) -> Bounds:
     """The declared ends of the support, infinite where it has none."""
     support = prior.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return Bounds(getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf))
 
 
 def checked(what: str, prior: Prior, *, positive: bool = False) -> Prior:
-    """A proper, continuous prior with float parameters."""
+    """A proper, continuous prior with float parameters. With `positive`, one that allows no negative value."""
+    _check_kind(what, prior)
+    if traced(prior):
+        return prior
+    prior = jax.tree.map(_float_unless_mask, prior)
+    _check_parameters(what, prior)
+    if positive and _allows_negative(prior):
+        raise InputError(
+            f"{what} is positive, but its prior allows negative values. Try LogNormal, Gamma or HalfNormal."
+        )
+    return prior
+
+
+def _check_kind(what: str, prior: Prior) -> None:
     if not is_prior(prior):
         raise InputError(
             f"The prior of {what} must be a NumPyro distribution, such as dist.Uniform(0, 1); got {prior!r}."
@@ -95,48 +159,64 @@ def checked(what: str, prior: Prior, *, positive: bool = False) -> Prior:
         raise InputError(f"The prior of {what} is improper. Give it finite bounds, or use a wide Normal.")
     if isinstance(base, dist.Delta) or prior.support.is_discrete:
         raise InputError(f"The prior of {what} must be continuous. To fix it, give a number; to count, round inside.")
-    if traced(prior):
-        return prior
-    prior = jax.tree.map(lambda leaf: np.asarray(leaf, bool if np.asarray(leaf).dtype == bool else float), prior)
+
+
+def _float_unless_mask(leaf: ArrayLike) -> np.ndarray:
+    array = np.asarray(leaf)
+    if array.dtype == bool:
+        return array
+    return np.asarray(leaf, float)
+
+
+def _check_parameters(what: str, prior: Prior) -> None:
     low, high = bounds(prior)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(prior)) or np.any(low >= high):
+    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(prior))
+    if not finite or np.any(low >= high):
         raise InputError(
             f"The prior of {what} has an improper bound or parameter: its support is {low} to {high}. Give finite "
             "numbers with low < high; for a half-open range, leave that bound out of a TruncatedNormal."
         )
-    if positive and np.any(low < 0) and not (_is_plain_transform(prior) and np.all(_some_draws(prior) > 0)):
-        raise InputError(
-            f"{what} is positive, but its prior allows negative values. Try LogNormal, Gamma or HalfNormal."
-        )
-    return prior
+
+
+def _allows_negative(prior: Prior) -> bool:
+    if not np.any(bounds(prior).low < 0):
+        return False
+    if _is_plain_transform(prior):
+        return not np.all(_some_draws(prior) > 0)
+    return True
 
 
 def _some_draws(prior: Prior) -> np.ndarray:
+    """The same ones each time."""
     with jax.ensure_compile_time_eval():
-        return np.asarray(prior.sample(jax.random.key(0), (2000,)))
+        return np.asarray(prior.sample(jax.random.key(0), (_DRAWS,)))
 
 
 def central_range(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
-    """Where 95% of the prior lies, element by element."""
+    """The low and high ends of where 95% of the prior lies, element by element."""
     if type(prior) is dist.Uniform:
-        low, high = np.asarray(prior.low), np.asarray(prior.high)
-        ends = low + 0.025 * (high - low), high - 0.025 * (high - low)
+        tail = _TAIL * (np.asarray(prior.high) - np.asarray(prior.low))
+        low = np.asarray(prior.low) + tail
+        high = np.asarray(prior.high) - tail
     elif type(prior) is dist.Normal:
-        ends = (
-            np.asarray(prior.loc) - 1.96 * np.asarray(prior.scale),
-            np.asarray(prior.loc) + 1.96 * np.asarray(prior.scale),
-        )
+        reach = _NORMAL_REACH * np.asarray(prior.scale)
+        low = np.asarray(prior.loc) - reach
+        high = np.asarray(prior.loc) + reach
     else:
-        ends = tuple(np.quantile(_some_draws(prior), [0.025, 0.975], axis=0))
-    return np.broadcast_to(ends[0], prior.shape()), np.broadcast_to(ends[1], prior.shape())
+        low, high = np.quantile(_some_draws(prior), [_TAIL, 1 - _TAIL], axis=0)
+    return np.broadcast_to(low, prior.shape()), np.broadcast_to(high, prior.shape())
 
 
-def log_density(prior: Prior, value: Any) -> jax.Array:
-    """Minus infinity outside the support."""
+def log_density(prior: Prior, value: ArrayLike) -> Float[jax.Array, ""]:
+    """Summed over the elements, and minus infinity outside the support."""
     value = jnp.asarray(value)
     inside = jnp.all(prior.support(value))
-    total = jnp.sum(unvalidated(prior).log_prob(value))
+    total = _summed_log_prob(prior, value)
     return jnp.where(inside & ~jnp.isnan(total), total, -jnp.inf)
+
+
+def _summed_log_prob(prior: Prior, value: Array) -> Float[jax.Array, ""]:
+    return jnp.sum(unvalidated(prior).log_prob(value))
 
 
 def unvalidated(prior: Prior) -> Prior:
@@ -153,23 +233,26 @@ def real_shape(prior: Prior) -> tuple[int, ...]:
     return tuple(biject_to(prior.support).inverse_shape(prior.shape()))
 
 
-def from_real(prior: Prior, real: Any) -> tuple[jax.Array, jax.Array]:
+def from_real(prior: Prior, real: Array) -> Constrained:
     """The constrained value, and the log prior density of `real`."""
     if isinstance(prior, CorrelationBeta):
         return prior.from_logit(real)
     if type(prior) is dist.LogNormal:
-        return jnp.exp(real), jnp.sum(unvalidated(prior.base_dist).log_prob(real))
+        return Constrained(jnp.exp(real), _summed_log_prob(prior.base_dist, real))
     if _is_plain_transform(prior):
         value, density = from_real(prior.base_dist, real)
         for transform in prior.transforms:
             value = transform(value)
-        return value, density
+        return Constrained(value, density)
     transform = biject_to(prior.support)
     value = transform(real)
-    return value, jnp.sum(unvalidated(prior).log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(real, value))
+    density = _summed_log_prob(prior, value)
+    log_jacobian = jnp.sum(transform.log_abs_det_jacobian(real, value))
+    return Constrained(value, density + log_jacobian)
 
 
-def to_real(prior: Prior, value: Any) -> jax.Array:
+def to_real(prior: Prior, value: Array) -> jax.Array:
+    """The inverse of `from_real`."""
     if isinstance(prior, CorrelationBeta):
         return prior.to_logit(value)
     if _is_plain_transform(prior):
@@ -179,11 +262,19 @@ def to_real(prior: Prior, value: Any) -> jax.Array:
     return biject_to(prior.support).inv(value)
 
 
-def describe(prior: Any) -> str:
-    """Such as `Uniform(low=6, high=14)`."""
+def describe(prior: SettingLike) -> str:
+    """Such as `Uniform(low=6, high=14)`, or a fixed value in a few digits."""
     if not is_prior(prior):
         return np.array2string(np.asarray(prior), precision=4, threshold=6, separator=", ")
-    names = [name for name in ("base_dist", *prior.arg_constraints, "span") if name in vars(prior)]
-    names = [name for name in names if name != "base_dist" or len(names) == 1 or "Truncated" in type(prior).__name__]
-    parts = (f"{name}={describe(vars(prior)[name])}" for name in names if vars(prior)[name] is not None)
+    parts = [f"{name}={describe(value)}" for name, value in _arguments(prior).items() if value is not None]
     return f"{type(prior).__name__}({', '.join(parts)})"
+
+
+def _arguments(prior: Prior) -> dict[str, SettingLike | None]:
+    """Those that the user would recognise."""
+    attributes = vars(prior)
+    arguments = {name: attributes[name] for name in ("base_dist", *prior.arg_constraints, "span") if name in attributes}
+    # A LogNormal, say, has a base too, but its own arguments say everything.
+    if len(arguments) > 1 and "Truncated" not in type(prior).__name__:
+        arguments.pop("base_dist", None)
+    return arguments

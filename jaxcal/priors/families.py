@@ -1,69 +1,146 @@
 """Common priors as seen on the real line, in NumPy. JAX takes seconds to compile a sampler for the same."""
 
+import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
 from jaxcal.priors.distributions import CorrelationBeta, Prior
+from jaxcal.runtime.arrays import Array
+
+# These only scale positions, so they need not be exact.
+_LOGISTIC_SD = 1.6  # of the normal that is as high at its centre as the standard logistic
+_HALF_NORMAL_MEDIAN = 0.67  # in units of its scale
+_LOG_HALF_NORMAL_SD = 1.0  # whatever its scale
+# The variance of the logarithm of a Gamma(a) is trigamma(a), which is near 1/a + c/a^2. These are c.
+_GAMMA_CORRECTION = 0.5  # the next term of the series
+_BETA_CORRECTION = 0.3  # smaller, so that Beta(1, 1) gets a uniform prior's sd
 
 
-class Family(NamedTuple):
-    """Of the value that `priors.to_real` gives."""
+class Middle(NamedTuple):
+    """Roughly where a prior lies on the real line."""
 
-    middle: Callable[[Any, Prior], tuple[Any, Any]]  # roughly its centre and sd, using NumPy or jax.numpy
-    draw: Callable[[np.random.Generator, Prior, tuple[int, ...]], np.ndarray]
+    centre: Array | float
+    sd: Array | float
 
 
-def _log_gamma(rng: np.random.Generator, shape: Any, size: tuple[int, ...]) -> np.ndarray:
-    """Without underflow for a small shape."""
+class Family(abc.ABC):
+    """The distribution of `to_real` of a prior's draws.
+
+    A subclass reads the arguments from the prior that it is given. To cover another prior, add it to `_FAMILIES`.
+    """
+
+    @abc.abstractmethod
+    def middle(self, xp: ModuleType, prior: Prior) -> Middle:
+        """Computed with `xp`, which is NumPy or `jax.numpy`."""
+
+    @abc.abstractmethod
+    def draw(self, rng: np.random.Generator, prior: Prior, size: tuple[int, ...]) -> np.ndarray:
+        """Exact draws, of shape `size`."""
+
+
+class _Logistic(Family):
+    """The logit of a uniform."""
+
+    def middle(self, xp: ModuleType, prior: Prior) -> Middle:
+        return Middle(0.0, _LOGISTIC_SD)
+
+    def draw(self, rng: np.random.Generator, prior: Prior, size: tuple[int, ...]) -> np.ndarray:
+        return rng.logistic(size=size)
+
+
+class _Normal(Family):
+    """A normal, or the logarithm of a log-normal."""
+
+    def __init__(self, normal_of: Callable[[Prior], dist.Normal]) -> None:
+        self.normal_of = normal_of
+
+    def middle(self, xp: ModuleType, prior: Prior) -> Middle:
+        normal = self.normal_of(prior)
+        return Middle(normal.loc, normal.scale)
+
+    def draw(self, rng: np.random.Generator, prior: Prior, size: tuple[int, ...]) -> np.ndarray:
+        normal = self.normal_of(prior)
+        return rng.normal(normal.loc, normal.scale, size)
+
+
+class _LogHalfNormal(Family):
+    """The logarithm of a half-normal."""
+
+    def middle(self, xp: ModuleType, prior: Prior) -> Middle:
+        return Middle(xp.log(_HALF_NORMAL_MEDIAN * prior.scale), _LOG_HALF_NORMAL_SD)
+
+    def draw(self, rng: np.random.Generator, prior: Prior, size: tuple[int, ...]) -> np.ndarray:
+        return np.log(np.abs(rng.normal(0, prior.scale, size)))
+
+
+class _LogGamma(Family):
+    """The logarithm of a Gamma, or with a `sign` of -1 of an inverse Gamma."""
+
+    def __init__(self, shape_and_rate: Callable[[Prior], tuple[Array | float, Array]], sign: int = 1) -> None:
+        self.shape_and_rate = shape_and_rate
+        self.sign = sign
+
+    def middle(self, xp: ModuleType, prior: Prior) -> Middle:
+        shape, rate = self.shape_and_rate(prior)
+        centre = self.sign * xp.log(shape / rate)
+        variance = 1 / shape + _GAMMA_CORRECTION / shape**2
+        return Middle(centre, xp.sqrt(variance))
+
+    def draw(self, rng: np.random.Generator, prior: Prior, size: tuple[int, ...]) -> np.ndarray:
+        shape, rate = self.shape_and_rate(prior)
+        return self.sign * (_log_gamma_draws(rng, shape, size) - np.log(rate))
+
+
+class _LogitBeta(Family):
+    """The logit of a Beta, which is the difference of two log-Gammas."""
+
+    def __init__(self, shapes: Callable[[Prior], tuple[Array, Array]]) -> None:
+        self.shapes = shapes
+
+    def middle(self, xp: ModuleType, prior: Prior) -> Middle:
+        a, b = self.shapes(prior)
+        centre = xp.log(a / b)
+        variance = 1 / a + 1 / b + _BETA_CORRECTION / a**2 + _BETA_CORRECTION / b**2
+        return Middle(centre, xp.sqrt(variance))
+
+    def draw(self, rng: np.random.Generator, prior: Prior, size: tuple[int, ...]) -> np.ndarray:
+        a, b = self.shapes(prior)
+        return _log_gamma_draws(rng, a, size) - _log_gamma_draws(rng, b, size)
+
+
+def _log_gamma_draws(rng: np.random.Generator, shape: Array | float, size: tuple[int, ...]) -> np.ndarray:
+    """Gamma(a) is Gamma(a + 1) U^(1/a), whose logarithm does not underflow for a small shape."""
     return np.log(rng.standard_gamma(shape + 1, size)) - rng.standard_exponential(size) / shape
 
 
-def _normal(base: Callable[[Prior], Any]) -> Family:
-    return Family(
-        lambda xp, p: (base(p).loc, base(p).scale), lambda rng, p, size: rng.normal(base(p).loc, base(p).scale, size)
-    )
-
-
-def _gamma(sign: int, arguments: Callable[[Prior], tuple[Any, Any]]) -> Family:
-    def middle(xp: Any, prior: Prior) -> tuple[Any, Any]:
-        shape, rate = arguments(prior)
-        return sign * xp.log(shape / rate), xp.sqrt(1 / shape + 0.5 / shape**2)
-
-    return Family(
-        middle, lambda rng, p, size: sign * (_log_gamma(rng, arguments(p)[0], size) - np.log(arguments(p)[1]))
-    )
-
-
-def _beta(arguments: Callable[[Prior], tuple[Any, Any]]) -> Family:
-    def middle(xp: Any, prior: Prior) -> tuple[Any, Any]:
-        a, b = arguments(prior)
-        return xp.log(a / b), xp.sqrt(1 / a + 1 / b + 0.3 / a**2 + 0.3 / b**2)
-
-    return Family(
-        middle, lambda rng, p, size: _log_gamma(rng, arguments(p)[0], size) - _log_gamma(rng, arguments(p)[1], size)
-    )
-
-
-_FAMILIES = {
-    dist.Uniform: Family(lambda xp, p: (0.0, 1.6), lambda rng, p, size: rng.logistic(size=size)),
-    dist.Normal: _normal(lambda p: p),
-    dist.LogNormal: _normal(lambda p: p.base_dist),
-    dist.HalfNormal: Family(
-        lambda xp, p: (xp.log(0.67 * p.scale), 1.0), lambda rng, p, size: np.log(np.abs(rng.normal(0, p.scale, size)))
-    ),
-    dist.Exponential: _gamma(1, lambda p: (1.0, p.rate)),
-    dist.Gamma: _gamma(1, lambda p: (p.concentration, p.rate)),
-    dist.InverseGamma: _gamma(-1, lambda p: (p.base_dist.concentration, p.base_dist.rate)),
-    dist.Beta: _beta(lambda p: (p.concentration1, p.concentration0)),
-    CorrelationBeta: _beta(lambda p: (p.a, p.b)),
+_FAMILIES: dict[type, Family] = {
+    dist.Uniform: _Logistic(),
+    dist.Normal: _Normal(lambda prior: prior),
+    dist.LogNormal: _Normal(lambda prior: prior.base_dist),
+    dist.HalfNormal: _LogHalfNormal(),
+    dist.Exponential: _LogGamma(lambda prior: (1.0, prior.rate)),
+    dist.Gamma: _LogGamma(lambda prior: (prior.concentration, prior.rate)),
+    dist.InverseGamma: _LogGamma(lambda prior: (prior.base_dist.concentration, prior.base_dist.rate), sign=-1),
+    dist.Beta: _LogitBeta(lambda prior: (prior.concentration1, prior.concentration0)),
+    CorrelationBeta: _LogitBeta(lambda prior: (prior.a, prior.b)),
 }
 
 
-def family_of(prior: Prior) -> tuple[Family, Prior] | None:
-    """Its family, and the prior that holds the arguments."""
+class Member(NamedTuple):
+    """A prior of a known family."""
+
+    family: Family
+    prior: Prior  # the one that holds the arguments, inside any that only reshape it
+
+
+def family_of(prior: Prior) -> Member | None:
+    """None for a prior that only JAX can draw from."""
     while type(prior) in (dist.ExpandedDistribution, dist.Independent):
         prior = prior.base_dist
-    return (_FAMILIES[type(prior)], prior) if type(prior) in _FAMILIES else None
+    if type(prior) not in _FAMILIES:
+        return None
+    return Member(_FAMILIES[type(prior)], prior)

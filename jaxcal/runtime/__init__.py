@@ -1,1 +1,1 @@
-"""Errors, precision, keys, devices, threads, chunked maps and progress."""
+"""What every other package stands on: errors, checks, arrays, keys, precision, files, compiling and parallel maps."""

@@ -3,21 +3,28 @@
 import contextlib
 import os
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from jaxcal.runtime.errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 PathLike: TypeAlias = str | os.PathLike[str]
 
-PARTIAL = ".partial"
+PARTIAL = ".partial"  # ends the name of a file that is still being written
+_FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet evaluates a cell that begins with one
+_NUMERIC_KINDS = "fiub"  # NumPy's codes for floats, integers and booleans
 
 
 def refuse_existing(path: Path, flag: str = "overwrite=True") -> None:
+    """Raise if the file exists. `flag` is what the user would add to replace it."""
     if path.exists():
         raise InputError(f"{path} already exists. Choose another name, or add {flag}.")
 
 
-def write_atomically(target: Any, data: bytes | memoryview, overwrite: bool) -> None:
+def write_atomically(target: PathLike, data: bytes | memoryview, overwrite: bool) -> None:
+    """Write beside `target`, and rename once the data are on the disk."""
     path = Path(os.path.realpath(target))
     if path.is_dir():
         raise InputError(f"{target} is a folder. Give the name of a file.")
@@ -26,12 +33,9 @@ def write_atomically(target: Any, data: bytes | memoryview, overwrite: bool) -> 
     partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+        _write_to_disk(partial, data)
         if not overwrite:
-            refuse_existing(path)
+            refuse_existing(path)  # another process may have made it meanwhile
         os.replace(partial, path)
     except OSError as error:
         advice = "Any earlier file is untouched; free some space or choose another place, and try again."
@@ -41,11 +45,27 @@ def write_atomically(target: Any, data: bytes | memoryview, overwrite: bool) -> 
             partial.unlink()
 
 
-def write_table(frame: Any, path: Any, overwrite: bool) -> None:
+def _write_to_disk(path: Path, data: bytes | memoryview) -> None:
+    with open(path, "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_table(frame: "pd.DataFrame", path: PathLike, overwrite: bool) -> None:
     """As CSV, without its index. A name that a spreadsheet would take for a formula gets a leading apostrophe."""
+    escaped = frame.apply(_escaped_column).rename(columns=_escaped)
+    text = escaped.to_csv(index=False, lineterminator="\n")
+    write_atomically(path, text.encode(), overwrite)
 
-    def text(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
 
-    safe = frame.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(text)).rename(columns=text)
-    write_atomically(path, safe.to_csv(index=False, lineterminator="\n").encode(), overwrite)
+def _escaped_column(column: "pd.Series") -> "pd.Series":
+    if column.dtype.kind in _NUMERIC_KINDS:
+        return column
+    return column.map(_escaped)
+
+
+def _escaped(cell: object) -> object:
+    if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell

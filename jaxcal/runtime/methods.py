@@ -2,20 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import TypeVar, cast
 
-P = ParamSpec("P")
-R = TypeVar("R")
+Method = TypeVar("Method", bound=Callable[..., object])
 
 
-class plain_method(Generic[P, R]):
-    """Binds as a closure. Equinox's bound methods hash their arrays, which `jax.jit` and NumPyro cannot take."""
+def plain_method(function: Method) -> Method:
+    """A method that binds as a closure.
 
-    def __init__(self, function: Callable[Concatenate[Any, P], R]) -> None:
+    Equinox's bound methods hash their arrays, which `jax.jit` and NumPyro cannot take. To editors, type checkers and
+    `help`, this is still the method as it was written.
+    """
+    return cast(Method, _PlainMethod(function))
+
+
+class _PlainMethod:
+    """Not a function, so Equinox leaves it alone."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
         self.function = function
-        self.__doc__ = function.__doc__
+        functools.update_wrapper(self, function)  # type: ignore[arg-type]
 
-    def __get__(self, instance: Any, owner: Any = None) -> Callable[P, R]:
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., object]:
         if instance is None:
-            return self.function  # type: ignore[return-value]
-        return functools.partial(self.function, instance)
+            return self.function
+        bound = functools.partial(self.function, instance)
+        bound.__doc__ = self.function.__doc__
+        return bound

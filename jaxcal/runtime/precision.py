@@ -2,22 +2,36 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxcal.runtime.checks import check_choice
 from jaxcal.runtime.errors import InputError
 
+# A Cholesky factorisation's rounding error grows as size * eps, and the nugget must exceed it. 64-bit numbers can
+# afford a wide margin; in 32 bits one would show in the predictions.
+_MARGIN_64 = 20
+# The floors cover the rounding of the kernel's own values, which does not shrink with the matrix.
+_LEAST_JITTER_64 = 1e-11
+_LEAST_JITTER_32 = 1e-5
+
 
 def is_64_bit() -> bool:
+    """Whether JAX computes in 64 bits, in this thread."""
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
-def require(dtype: Any) -> str:
+def current() -> str:
+    """The name of the type that JAX computes in, in this thread."""
+    return "float64" if is_64_bit() else "float32"
+
+
+def require(dtype: DTypeLike) -> str:
     """The name of `dtype`, once it is known that JAX can compute in it."""
-    name = check_choice("dtype", dtype if isinstance(dtype, str) else np.dtype(dtype).name, ("float64", "float32"))
+    name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    check_choice("dtype", name, ("float64", "float32"))
     if name == "float64" and not is_64_bit():
         raise InputError(
             "jaxcal needs 64-bit numbers, and JAX is in 32-bit mode. Add this line after your imports:\n"
@@ -36,12 +50,8 @@ def precision(dtype: str) -> Iterator[None]:
         yield
 
 
-def current() -> str:
-    return "float64" if is_64_bit() else "float32"
-
-
 def jitter(size: int) -> float:
     """The least ratio of nugget to variance at which a correlation matrix of this size factors reliably."""
     if is_64_bit():
-        return max(1e-11, 20 * size * float(np.finfo(np.float64).eps))
-    return max(1e-5, size * float(np.finfo(np.float32).eps))
+        return max(_LEAST_JITTER_64, _MARGIN_64 * size * float(np.finfo(np.float64).eps))
+    return max(_LEAST_JITTER_32, size * float(np.finfo(np.float32).eps))

@@ -5,8 +5,14 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
-Advance = Callable[[float], None]
+Advance: TypeAlias = Callable[[float], None]  # takes the amount of work just finished
+
+_BAR_WIDTH = 20  # characters
+_PERCENT_PER_LINE = 10  # so a log gets about ten lines, however long the run
+_LEAST_TOTAL = 1e-12  # no work at all must not divide by zero
+_ROUNDING = 1e-9  # fractions that add up to the total must still reach 100%
 
 
 def _interactive() -> bool:
@@ -15,44 +21,66 @@ def _interactive() -> bool:
 
 @contextlib.contextmanager
 def progress_bar(label: str, total: float, show: bool | None, done: float = 0) -> Iterator[Advance]:
-    """Yields a thread-safe function that takes the amount of work just finished. `None` shows it if interactive."""
-    if not (_interactive() if show is None else show):
+    """Yields a thread-safe function that takes the amount of work just finished.
+
+    Args:
+        label: What is being done.
+        total: The amount of work, in any unit.
+        show: Whether to show anything. `None` does so in a terminal or a notebook.
+        done: The amount that an earlier run finished.
+    """
+    if show is None:
+        show = _interactive()
+    if not show:
         yield lambda amount: None
     elif sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(label, total=total)
-            bar.advance(task, done)
-            yield lambda amount: bar.advance(task, amount)
+        with _terminal_bar(label, total, done) as advance:
+            yield advance
     else:
-        lines = _Lines(label, total, done, rewrite=_interactive())
-        try:
+        with contextlib.closing(_Lines(label, total, done, rewrite=_interactive())) as lines:
             yield lines.advance
-        finally:
-            lines.close()
+
+
+@contextlib.contextmanager
+def _terminal_bar(label: str, total: float, done: float) -> Iterator[Advance]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=total)
+        bar.advance(task, done)
+        yield lambda amount: bar.advance(task, amount)
 
 
 class _Lines:
     """Plain text: a line for each tenth in a log, or one line rewritten in a notebook, which may lack widgets."""
 
     def __init__(self, label: str, total: float, done: float, rewrite: bool) -> None:
-        self.label, self.total, self.done, self.rewrite = label, max(total, 1e-12), done, rewrite
-        self.start, self.shown, self.lock = time.monotonic(), -1, threading.Lock()
+        self.label = label
+        self.total = max(total, _LEAST_TOTAL)
+        self.done = done
+        self.rewrite = rewrite
+        self.start = time.monotonic()
+        self.last_step = -1
+        self.lock = threading.Lock()
 
     def advance(self, amount: float) -> None:
         with self.lock:
             self.done += amount
-            percent = min(100, int(100 * self.done / self.total + 1e-9))
-            step = percent if self.rewrite else percent // 10
-            if step > self.shown:
-                self.shown = step
-                bar = f" [{'#' * (percent // 5):<20}]" if self.rewrite else ""
-                text = f"{self.label}:{bar} {percent}% ({time.monotonic() - self.start:.0f} s)"
-                sys.stderr.write(f"\r{text}" if self.rewrite else f"{text}\n")
+            percent = min(100, int(100 * self.done / self.total + _ROUNDING))
+            step = percent if self.rewrite else percent // _PERCENT_PER_LINE
+            if step > self.last_step:
+                self.last_step = step
+                sys.stderr.write(self._line(percent))
                 sys.stderr.flush()
 
+    def _line(self, percent: int) -> str:
+        figures = f"{percent}% ({time.monotonic() - self.start:.0f} s)"
+        if not self.rewrite:
+            return f"{self.label}: {figures}\n"
+        filled = "#" * (percent * _BAR_WIDTH // 100)
+        return f"\r{self.label}: [{filled.ljust(_BAR_WIDTH)}] {figures}"
+
     def close(self) -> None:
-        if self.rewrite and self.shown >= 0:
+        if self.rewrite and self.last_step >= 0:
             sys.stderr.write("\n")

@@ -8,17 +8,22 @@ import hashlib
 import importlib.metadata
 import inspect
 import os
+import stat
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxcal.runtime.arrays import Opaque
 from jaxcal.runtime.files import write_atomically
 from jaxcal.runtime.jit.signature import Unnamed, signature
 
+R = TypeVar("R")
+
+# The libraries whose code can run while a program is traced.
 _TRACED = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "blackjax", "optax", "equinox")
 
 
@@ -27,15 +32,14 @@ def use_persistent_cache() -> Path | None:
 
     JAX runs what it finds there, so the folder is used only if nobody else can write to it.
     """
-    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxcal"
-    folder = os.environ.get("JAXCAL_CACHE", str(default))
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    folder = os.environ.get("JAXCAL_CACHE", str(user_cache / "jaxcal"))
     try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
+        os.makedirs(folder, mode=stat.S_IRWXU, exist_ok=True)
         status = os.stat(folder)
     except OSError:
         return None
-    private = os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
-    if not (private and os.access(folder, os.W_OK)):
+    if not (_is_private(status) and os.access(folder, os.W_OK)):
         return None
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", folder)
@@ -43,36 +47,36 @@ def use_persistent_cache() -> Path | None:
     return Path(folder)
 
 
-def _digest(*parts: str | bytes) -> str:
-    each = (hashlib.sha256(part.encode() if isinstance(part, str) else part).digest() for part in parts)
-    return hashlib.sha256(b"".join(each)).hexdigest()
+def _is_private(status: os.stat_result) -> bool:
+    if os.name == "nt":  # Windows does not keep its permissions in these bits
+        return True
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid == os.getuid() and not others_may_write
 
 
 class Programs:
-    """Each is filed under all that its trace can depend on. One that holds an object with no signature is not kept."""
+    """Traced programs in a folder.
+
+    Each is filed under all that its trace can depend on. One that holds an object with no signature is not kept.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.known: dict[Opaque, str] = {}
-        sources = (path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
-        settings = sorted(f"{name}={value}" for name, value in os.environ.items() if name.startswith("JAX_"))
-        self.setting = _digest(*sources, *map(importlib.metadata.version, _TRACED), *settings, jax.default_backend())
+        self.environment = _environment_digest()
 
-    def introduce(self, function: Any, probe: Callable[..., Any], *arguments: Any) -> None:
+    def introduce(self, function: Callable[..., object], probe: Callable[..., object], *arguments: PyTree) -> None:
         """Know the user's `function` by its file and by the program of `probe`, which holds whatever it read."""
         with contextlib.suppress(Exception):  # it is then traced in each run
-            program = jax.export.export(jax.jit(probe))(*arguments).mlir_module_serialized
-            self.known[Opaque(function)] = _digest(
-                program, Path(inspect.getfile(inspect.unwrap(function))).read_bytes()
-            )
+            program = jax.export.export(jax.jit(probe))(*arguments)
+            file = Path(inspect.getfile(inspect.unwrap(function)))
+            self.known[Opaque(function)] = _digest(program.mlir_module_serialized, file.read_bytes())
 
-    def call(self, function: Callable[..., Any], identity: Any, leaves: Sequence[Any]) -> Any:
+    def call(self, function: Callable[..., R], identity: object, leaves: Sequence[jax.Array]) -> R:
         """`function(*leaves)`, under `jit`. `identity` is what it is, and all that it holds."""
-        types = [jax.typeof(leaf) for leaf in leaves]
-        shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-        mode = jax.dtypes.canonicalize_dtype(float), jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        shapes = [_shape_and_type(leaf) for leaf in leaves]
         try:
-            path = self.folder / f"traced-{_digest(self.setting, signature(identity, self.known), str((shapes, mode)))}"
+            path = self._path(identity, shapes)
         except (Unnamed, ValueError):
             return function(*leaves)
         program = _read(path) or _export(function, shapes, path)
@@ -80,25 +84,64 @@ class Programs:
             return function(*leaves)
         # So that `jit` still drops the arrays that it does not use.
         used = set(program.module_kept_var_idx)
-        return program.call(*(leaf if i in used else jnp.zeros_like(leaf) for i, leaf in enumerate(leaves)))
+        arguments = [leaf if i in used else jnp.zeros_like(leaf) for i, leaf in enumerate(leaves)]
+        return program.call(*arguments)
+
+    def _path(self, identity: object, shapes: list[jax.ShapeDtypeStruct]) -> Path:
+        matmul_precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        mode = (jax.dtypes.canonicalize_dtype(float), matmul_precision)
+        digest = _digest(self.environment, signature(identity, self.known), str((shapes, mode)))
+        return self.folder / f"traced-{digest}"
 
 
-def _read(path: Path) -> Any:
+def _shape_and_type(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+    abstract = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(abstract.shape, abstract.dtype, weak_type=abstract.weak_type)
+
+
+def _digest(*parts: str | bytes) -> str:
+    """Each part is hashed alone first, so that moving the boundary between two changes the result."""
+    whole = hashlib.sha256()
+    for part in parts:
+        data = part.encode() if isinstance(part, str) else part
+        whole.update(hashlib.sha256(data).digest())
+    return whole.hexdigest()
+
+
+def _environment_digest() -> str:
+    """Of what every trace depends on: jaxcal's source, the libraries' versions, and JAX's settings."""
+    package = Path(__file__).parents[2]
+    sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
+    versions = [importlib.metadata.version(library) for library in _TRACED]
+    settings = sorted(f"{name}={value}" for name, value in os.environ.items() if name.startswith("JAX_"))
+    return _digest(*sources, *versions, *settings, jax.default_backend())
+
+
+def _checksum(data: bytes) -> bytes:
+    """The first line of a program's file."""
+    return hashlib.sha256(data).hexdigest().encode()
+
+
+def _read(path: Path) -> "jax.export.Exported | None":
+    """None if the file is absent or damaged."""
     with contextlib.suppress(OSError):
         checksum, _, data = path.read_bytes().partition(b"\n")
-        if checksum.decode("latin-1") == hashlib.sha256(data).hexdigest():
+        if checksum == _checksum(data):
             return jax.export.deserialize(bytearray(data))
     return None
 
 
-def _export(function: Callable[..., Any], shapes: list[Any], path: Path) -> Any:
+def _export(
+    function: Callable[..., object], shapes: list[jax.ShapeDtypeStruct], path: Path
+) -> "jax.export.Exported | None":
+    """Trace the function, and keep its program at `path` if that can be done."""
     try:
         program = jax.export.export(jax.jit(function))(*shapes)
     except (NotImplementedError, ValueError):  # an operation that JAX does not export
         return None
     with contextlib.suppress(OSError, ValueError):  # a full disk, or a result of a class that JAX cannot store
         data = bytes(program.serialize())
-        write_atomically(path, hashlib.sha256(data).hexdigest().encode() + b"\n" + data, overwrite=True)
+        write_atomically(path, _checksum(data) + b"\n" + data, overwrite=True)
     return program
 
 
@@ -106,14 +149,18 @@ _open: list[Programs] = []
 
 
 def programs() -> Programs | None:
-    return _open[-1] if _open and jax.device_count() == 1 else None
+    """Those of the enclosing `caching` block. A program is exported for one device, so with several there are none."""
+    if _open and jax.device_count() == 1:
+        return _open[-1]
+    return None
 
 
 @contextlib.contextmanager
 def caching() -> Iterator[None]:
     """Within this block, traced programs are kept beside the compiled code."""
     folder = use_persistent_cache()
-    _open.extend([Programs(folder)] if folder else [])
+    if folder is not None:
+        _open.append(Programs(folder))
     try:
         yield
     finally:

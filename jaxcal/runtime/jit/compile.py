@@ -4,20 +4,96 @@ import contextlib
 import functools
 import re
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from jaxcal.runtime.arrays import fingerprint, traced
 from jaxcal.runtime.jit.cache import programs
 from jaxcal.runtime.jit.signature import leaf_order
+from jaxcal.runtime.keys import is_typed_key
 from jaxcal.runtime.parallel.threads import on_cpu
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_MOST_STRUCTURES = 512  # kept for one function: each holds compiled code and the user's objects, so there is a limit
+_ADDRESS = r"0x[0-9a-f]+"  # of a Python object, which differs between traces of the same function
+
+
+class _Jitted(NamedTuple):
+    """A function for one structure of its arguments."""
+
+    of_leaves: Callable[..., PyTree]
+    order: list[int]  # in which it takes the leaves
+
+
+def host_jit(function: Callable[P, R], heavy: Callable[..., bool] | None = None, static: int = 0) -> Callable[P, R]:
+    """`jax.jit` for a function that is only ever called from the host, never under another transformation.
+
+    Args:
+        function: It must read nothing but its arguments, as its program may be cached.
+        heavy: Says of the same arguments whether running quickly matters more than compiling quickly. By default it
+            does not.
+        static: How many leading arguments are not traced.
+
+    Returns:
+        The compiled function. It takes its arguments by position only.
+    """
+    place = f"{_calling_line()}:{function.__qualname__}"
+
+    @functools.lru_cache(maxsize=_MOST_STRUCTURES)
+    def jitted(hurry: bool, fixed: tuple[Hashable, ...], structure: PyTreeDef) -> _Jitted:
+        return _jit_of_leaves(function, place, hurry, fixed, structure)
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> R:
+        leaves, structure = jax.tree.flatten(arguments[static:])
+        hurry = heavy is None or not heavy(*arguments)
+        of_leaves, order = jitted(hurry, arguments[:static], structure)
+        return of_leaves(*[leaves[i] for i in order])
+
+    return cast(Callable[P, R], call)
+
+
+def _calling_line() -> str:
+    """Where `host_jit` was called. A function and its gradient share a name, and this tells them apart in the cache."""
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_globals["__name__"].startswith((__name__, "jaxtyping")):
+        frame = frame.f_back
+    return f"{frame.f_globals['__name__']}:{frame.f_lineno}"
+
+
+def _jit_of_leaves(
+    function: Callable[..., PyTree], place: str, hurry: bool, fixed: tuple[Hashable, ...], structure: PyTreeDef
+) -> _Jitted:
+    """The leaves are passed in an order that is the same in every process, so that the compiled code is too."""
+    order = list(leaf_order(structure))
+
+    def flat(*leaves: jax.Array) -> PyTree:
+        arguments = structure.unflatten([leaves[i] for i in np.argsort(order)])
+        return function(*fixed, *arguments)
+
+    def cached(*leaves: jax.Array) -> PyTree:
+        kept = programs()
+        if kept is None:
+            return flat(*leaves)
+        return kept.call(flat, (place, fixed, structure), leaves)
+
+    cached.__name__ = function.__name__
+    options = _quick_compile_options() if hurry else None
+    return _Jitted(jax.jit(cached, compiler_options=options), order)
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
+def _quick_compile_options() -> dict[str, bool] | None:
     """XLA's older CPU emitters compile twice as fast, but their exp is three times slower. Not every XLA has them."""
     options = {"xla_cpu_use_fusion_emitters": False}
     if on_cpu():
@@ -27,45 +103,15 @@ def _options() -> dict[str, Any] | None:
     return None
 
 
-def host_jit(function: Callable[..., Any], heavy: Callable[..., bool] | None = None, static: int = 0) -> Any:
-    """`jax.jit` for a function that is only ever called from the host, never under another transformation.
-
-    It favours compiling quickly, unless `heavy` of its arguments says that running matters more. The first `static`
-    arguments are not traced. The function must read nothing but its arguments, as its program may be cached.
-    """
-    caller = sys._getframe(1)
-    place = f"{caller.f_globals['__name__']}:{caller.f_lineno}:{function.__qualname__}"
-
-    @functools.lru_cache(maxsize=512)
-    def compiled(hurry: bool, fixed: tuple[Any, ...], structure: Any) -> tuple[Any, list[int]]:
-        order = list(leaf_order(structure))
-
-        def flat(*leaves: Any) -> Any:
-            return function(*fixed, *structure.unflatten([leaves[i] for i in np.argsort(order)]))
-
-        def cached(*leaves: Any) -> Any:
-            kept = programs()
-            return kept.call(flat, (place, fixed, structure), leaves) if kept else flat(*leaves)
-
-        cached.__name__ = function.__name__
-        return jax.jit(cached, compiler_options=_options() if hurry else None), order
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args[static:])
-        program, order = compiled(not (heavy and heavy(*args)), args[:static], structure)
-        return program(*[leaves[i] for i in order])
-
-    return call
-
-
-def program_digest(program: Any) -> str:
+def program_digest(program: "ClosedJaxpr") -> str:
     """Of a traced function, with the outside values that it read.
 
     JAX knows a function by its identity. Kept beside it, this stops old compiled code from being reused after a global
     variable has changed, as happens in notebooks.
     """
-    constants = [c for c in program.consts if not traced(c) and not jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)]
-    return fingerprint(
-        re.sub(r"0x[0-9a-f]+", "", str(program)), [np.abs(c) if np.iscomplexobj(c) else c for c in constants]
-    )
+    constants = []
+    for constant in program.consts:
+        if traced(constant) or is_typed_key(constant):
+            continue
+        constants.append(np.abs(constant) if np.iscomplexobj(constant) else constant)
+    return fingerprint(re.sub(_ADDRESS, "", str(program)), constants)

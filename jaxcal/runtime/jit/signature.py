@@ -5,52 +5,84 @@ NumPyro orders a distribution's fields by their hashes, and those change from on
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from jax.tree_util import PyTreeDef
 
 from jaxcal.runtime.arrays import Opaque
 
+# The cache is filed under the versions of these, so the name of one of their classes or functions says what it does.
 _LIBRARIES = ("jaxcal", "jax", "numpyro", "equinox", "builtins")
+_PLAIN_TYPES = (bool, int, float, str)
 
 
 class Unnamed(Exception):
     """Nothing that outlives this process says what the object does."""
 
 
-def _field_order(structure: PyTreeDef) -> list[int]:
-    kind, size = (structure.node_data() or [None])[0], len(structure.children())
-    names: tuple[str, ...] = getattr(kind, "gather_pytree_data_fields", tuple)()
-    return sorted(range(size), key=names.__getitem__) if len(names) == size else list(range(size))
-
-
 def leaf_order(structure: PyTreeDef, first: int = 0) -> Iterator[int]:
+    """The numbers of the leaves, counted from `first`, in an order that does not depend on hashes."""
     children = structure.children()
-    starts = list(itertools.accumulate((child.num_leaves for child in children), initial=first))
     if not children:
         yield from range(first, first + structure.num_leaves)
-    for i in _field_order(structure):
+        return
+    sizes = (child.num_leaves for child in children)
+    starts = list(itertools.accumulate(sizes, initial=first))
+    for i in _child_order(structure):
         yield from leaf_order(children[i], starts[i])
 
 
-def signature(value: Any, known: Mapping[Opaque, str]) -> str:
-    """Of a structure or of a static value. `known` has a digest for each of the user's objects that may appear."""
-    if value is None or type(value) in (bool, int, float, str):
+def _child_order(structure: PyTreeDef) -> list[int]:
+    """By name for a NumPyro distribution, and otherwise as they come."""
+    kind, _ = structure.node_data() or (None, None)
+    order = list(range(len(structure.children())))
+    if kind is not None and hasattr(kind, "gather_pytree_data_fields"):
+        names = kind.gather_pytree_data_fields()
+        if len(names) == len(order):
+            order.sort(key=lambda i: names[i])
+    return order
+
+
+def signature(value: object, known: Mapping[Opaque, str]) -> str:
+    """Text that identifies a structure or a static value.
+
+    Args:
+        value: Plain values, tuples, lists, dicts and structures, and the libraries' module-level classes and functions.
+        known: A digest for each of the user's objects that may appear.
+
+    Raises:
+        Unnamed: It holds anything else.
+    """
+    if value is None or type(value) in _PLAIN_TYPES:
         return repr(value)
     if isinstance(value, tuple | list):
-        return f"({','.join(signature(item, known) for item in value)})"
+        items = ",".join(signature(item, known) for item in value)
+        return f"({items})"
     if type(value) is dict:
         return f"dict{signature(list(value.items()), known)}"
     if isinstance(value, PyTreeDef):
-        (kind, static), children = value.node_data() or (None, None), value.children()
-        if hasattr(kind, "gather_pytree_aux_fields"):
-            static = sorted(zip(kind.gather_pytree_aux_fields(), static or (), strict=True))  # type: ignore[union-attr]
-        return signature((kind, static, [children[i] for i in _field_order(value)]), known)
+        return _structure_signature(value, known)
     if isinstance(value, Opaque) and (value.value is None or value in known):
         return known.get(value, "None")
     if type(value).__name__ == "_Missing":  # Equinox's marker for a field that is not set
         return "missing"
-    name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<')}"
-    if name.partition(".")[0] not in _LIBRARIES or "<" in name or hasattr(value, "__self__"):
+    return _library_name(value)
+
+
+def _structure_signature(structure: PyTreeDef, known: Mapping[Opaque, str]) -> str:
+    kind, static = structure.node_data() or (None, None)
+    if kind is not None and hasattr(kind, "gather_pytree_aux_fields"):
+        static = sorted(zip(kind.gather_pytree_aux_fields(), static or (), strict=True))
+    children = structure.children()
+    in_order = [children[i] for i in _child_order(structure)]
+    return signature((kind, static, in_order), known)
+
+
+def _library_name(value: object) -> str:
+    module = getattr(value, "__module__", "")
+    name = f"{module}.{getattr(value, '__qualname__', '<instance>')}"
+    library, _, _ = name.partition(".")
+    is_local = "<" in name  # as in <lambda> and <locals>
+    is_bound = hasattr(value, "__self__")
+    if library not in _LIBRARIES or is_local or is_bound:
         raise Unnamed(repr(value))
     return name

@@ -3,70 +3,150 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar, overload
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxcal.runtime.arrays import take
+from jaxcal.runtime.arrays import take, to_host
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.parallel import devices
 from jaxcal.runtime.parallel.threads import cores, stop_if_cancelled, thread_map
 
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 _CACHE_BYTES = 2**22  # on a CPU a vmapped batch is fastest while it fits in cache
 UNBATCHED_BYTES = _CACHE_BYTES  # items this large are mapped one by one
 _CHUNK_BYTES = 2**26  # work per call: long enough to hide dispatch, short enough for Ctrl-C
+_THREADED_BYTES = 2 * _CACHE_BYTES  # less work than this is over before threads would pay
+_LIGHT_ITEM_BYTES = 2**14  # items up to this size run so quickly that compiling is the larger cost
+_MOST_ITEMS = 8192  # in a chunk: enough to hide dispatch, and all larger maps then share one compilation
+_UNITS_PER_SHARE = 4  # a core's share is rounded up by less than a quarter, which bounds the work on padding
 
 
-@functools.partial(host_jit, heavy=lambda function, width, heavy, *_: heavy, static=3)
-def apply_chunk(function: Callable[..., Any], width: int, heavy: bool, shared: Any, items: Any) -> Any:
-    size = len(jax.tree.leaves(items)[0])
-    if width >= size:
-        return jax.vmap(lambda item: function(shared, item))(items)
-    return jax.lax.map(lambda item: function(shared, item), items, batch_size=width if width > 1 else None)
+class ChunkShape(NamedTuple):
+    """How a map is cut up."""
+
+    size: int  # items in one compiled call
+    width: int  # how many of those are vmapped at once
 
 
-def _power_of_two(limit: float) -> int:
-    return 2 ** int(np.log2(max(limit, 1)))
+@overload
+def map_chunks(
+    function: Callable[[Shared, Item], Result], shared: Shared, items: Item, item_bytes: float
+) -> Result: ...
 
 
-def chunk_shape(total: int, item_bytes: float) -> tuple[int, int]:
-    """Items per call, and how many of them are vmapped at once. Sizes are rounded, so that few shapes are compiled."""
-    if not devices.threaded():
-        share = min(_power_of_two(devices.budget_bytes() / item_bytes), _power_of_two(2 * total / jax.device_count()))
-        return share * jax.device_count(), share * jax.device_count()
-    budget, heavy = devices.budget_bytes() / cores(), total * item_bytes > 2 * _CACHE_BYTES
-    share = -(-total // cores()) if heavy else total
-    unit = _power_of_two(share / 4 if heavy else 2 * share - 1)
-    size = min(_power_of_two(min(_CHUNK_BYTES, budget) / item_bytes), -(-share // unit) * unit, 8192)
-    return size, math.gcd(size, _power_of_two(min(_CACHE_BYTES, budget) / item_bytes))
+@overload
+def map_chunks(
+    function: Callable[[Shared, Item], Result],
+    shared: Shared,
+    items: Callable[[np.ndarray], Item],
+    item_bytes: float,
+    *,
+    total: int,
+) -> Result: ...
 
 
 def map_chunks(
-    function: Callable[[Any, Any], Any],
-    shared: Any,
-    items: Any,
+    function: Callable[[Shared, Item], Result],
+    shared: Shared,
+    items: PyTree,
     item_bytes: float,
     *,
     total: int | None = None,
-) -> Any:
-    """`function(shared, item)` along the leading axis of `items`, as NumPy arrays.
+) -> Result:
+    """`function(shared, item)` along the leading axis of `items`.
 
-    `function` must be the same object from call to call, or it compiles again. `item_bytes` is the working memory of
-    one item. With `total`, `items` is a function from indices to items, so that they need never all exist.
+    Args:
+        function: Of one item. It must be the same object from call to call, or it compiles again.
+        shared: What is the same for every item.
+        items: A PyTree whose leaves have a leading axis. With `total`, a function from indices to such a tree, so that
+            the items need never all exist.
+        item_bytes: The working memory of one item.
+        total: The number of items, if `items` is a function.
+
+    Returns:
+        The results as NumPy arrays, with the same leading axis.
     """
-    fetch = items if total is not None else functools.partial(take, jax.tree.map(np.asarray, items))
-    total = len(jax.tree.leaves(items)[0]) if total is None else total
+    if total is None:
+        fetch = functools.partial(take, to_host(items))
+        total = _length(items)
+    else:
+        fetch = items
     size, width = chunk_shape(total, item_bytes)
-    starts, heavy = range(0, total, size), bool(size * item_bytes > _CACHE_BYTES and item_bytes > 2**14)
+    heavy = bool(size * item_bytes > _CACHE_BYTES and item_bytes > _LIGHT_ITEM_BYTES)
+    starts = range(0, total, size)
     if len(starts) > 1 or jax.device_count() > 1:
         shared = devices.replicate(shared)
 
-    def run(start: int) -> Any:
+    def run(start: int) -> Result:
         stop_if_cancelled()
+        # The last chunk is filled up with copies of the last item.
         padded = fetch(np.minimum(np.arange(start, start + size), total - 1))
-        result = devices.gather(apply_chunk(function, width, heavy, shared, devices.shard(padded)))
-        return take(result, slice(total - start))
+        results = apply_chunk(function, width, heavy, shared, devices.shard(padded))
+        return take(devices.gather(results), slice(total - start))
 
-    parts = thread_map(run, starts, None if devices.threaded() else 1)
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    workers = None if devices.threaded() else 1
+    parts = thread_map(run, starts, workers)
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+@functools.partial(host_jit, heavy=lambda function, width, heavy, *_: heavy, static=3)
+def apply_chunk(
+    function: Callable[[PyTree, PyTree], PyTree], width: int, heavy: bool, shared: PyTree, items: PyTree
+) -> PyTree:
+    """One compiled call. `heavy` only chooses how it is compiled."""
+
+    def apply(item: PyTree) -> PyTree:
+        return function(shared, item)
+
+    if width >= _length(items):
+        return jax.vmap(apply)(items)
+    batch_size = width if width > 1 else None
+    return jax.lax.map(apply, items, batch_size=batch_size)
+
+
+def chunk_shape(total: int, item_bytes: float) -> ChunkShape:
+    """Sizes are rounded, so that few shapes are compiled."""
+    if devices.threaded():
+        return _shape_for_threads(total, item_bytes)
+    return _shape_for_devices(total, item_bytes)
+
+
+def _shape_for_devices(total: int, item_bytes: float) -> ChunkShape:
+    """Each device vmaps as many items as its memory holds."""
+    fitting = _power_of_two(devices.budget_bytes() / item_bytes)
+    needed = _power_of_two(2 * total / jax.device_count())
+    size = min(fitting, needed) * jax.device_count()
+    return ChunkShape(size, width=size)
+
+
+def _shape_for_threads(total: int, item_bytes: float) -> ChunkShape:
+    """Each core takes a chunk at a time, and vmaps as many items as its cache holds."""
+    budget = devices.budget_bytes() / cores()
+    if total * item_bytes > _THREADED_BYTES:
+        share = math.ceil(total / cores())
+        unit = _power_of_two(share / _UNITS_PER_SHARE)
+    else:
+        share = total
+        unit = _power_of_two(2 * share - 1)  # the least that holds them all
+    rounded_share = math.ceil(share / unit) * unit
+    fitting = _power_of_two(min(_CHUNK_BYTES, budget) / item_bytes)
+    size = min(fitting, rounded_share, _MOST_ITEMS)
+    in_cache = _power_of_two(min(_CACHE_BYTES, budget) / item_bytes)
+    return ChunkShape(size, width=math.gcd(size, in_cache))
+
+
+def _power_of_two(limit: float) -> int:
+    """The greatest that does not exceed `limit`, and at least 1."""
+    return 2 ** int(np.log2(max(limit, 1)))
+
+
+def _length(items: PyTree) -> int:
+    return len(jax.tree.leaves(items)[0])
