@@ -32,6 +32,8 @@ def test_unconstrained_priors_are_normalised_and_drawn_from(prior):
     cdf = (np.cumsum(density) - density / 2) * (z[1] - z[0])
     assert_allclose(cdf[-1], 1, atol=1e-4)
     slope = np.gradient(values, z)[1900:2100]
-    assert_allclose(density[1900:2100], np.exp(jax.jit(prior.log_prob)(values[1900:2100])) * np.abs(slope), rtol=1e-3)
+    assert_allclose(
+        density[1900:2100], np.exp(jax.jit(jax.vmap(prior.log_prob))(values[1900:2100])) * np.abs(slope), rtol=1e-3
+    )
     draws = space.draw(np.random.default_rng(0), 4000)[:, 0]
     assert stats.kstest(draws, lambda at: np.interp(at, z, cdf)).pvalue > 1e-3
