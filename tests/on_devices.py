@@ -21,6 +21,9 @@ def results():
         # Chains are short, as rounding differences grow along them.
         for method in (jc.ChEES(8, 10, 10), jc.Metropolis(8, 10, 10), jc.SMC(64, 2), jc.ABC(64, budget=2000)):
             found[type(method).__name__] = jc.calibrate(problem, method, key=0).draws["a"]
+        y = [cases.line_problem(seed).field.y for seed in range(5)]
+        posteriors = jc.calibrate_many(problem, y, jc.Metropolis(2, 20, 10), key=0)
+        found["many"] = np.stack([posterior.draws["a"] for posterior in posteriors])
     return found
 
 

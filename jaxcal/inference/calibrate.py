@@ -1,15 +1,14 @@
 """`calibrate`: from a problem to its posterior."""
 
-from typing import Any
-
 import jax
+import numpy as np
 
 from jaxcal.inference.abc import ABC
 from jaxcal.inference.cut import sample_cut
 from jaxcal.inference.mcmc.chees import ChEES
 from jaxcal.inference.mcmc.metropolis import Gibbs, Metropolis
 from jaxcal.inference.mcmc.nuts import NUTS
-from jaxcal.inference.method import Job, Method
+from jaxcal.inference.method import Job, Method, run_method
 from jaxcal.inference.resume import open_checkpoint
 from jaxcal.inference.rounding import rounding_notes
 from jaxcal.model.problem import Problem, require_problem
@@ -19,61 +18,107 @@ from jaxcal.results.record import Record
 from jaxcal.runtime.arrays import take
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, warn
+from jaxcal.runtime.files import PathLike
 from jaxcal.runtime.keys import Key, generator, key_data_of
 from jaxcal.runtime.parallel import devices
 from jaxcal.runtime.parallel.threads import on_cpu
 from jaxcal.runtime.precision import precision, require
+from jaxcal.target.target import Target
 
+# ABC's simulations. Those of a traceable simulator are vmapped, and so cost far less.
+_TRACED_BUDGET = 1_000_000
+_HOST_BUDGET = 100_000
 
-def choose_method(problem: Problem) -> Method:
-    if problem.simulator.stochastic:
-        return ABC(budget=1_000_000 if problem.simulator.traceable else 100_000)
-    if not problem.execution.differentiable:
-        return Gibbs() if problem.nuisance else Metropolis()  # type: ignore[call-arg]
-    if not devices.threaded():
-        return ChEES(chains=(8 if on_cpu() else 64) * jax.device_count())
-    # For a few field points, reading a large emulator's factors is the whole cost, and vmapped chains share it.
-    factor_bytes = sum(emulator.surface_bytes for emulator in problem.emulators)
-    if not problem.traits.samples_emulator and problem.field.sites <= 4 and factor_bytes > 2**23:
-        return ChEES(chains=16, warmup=120)
-    return NUTS()
+# Chains on each of several devices. An accelerator runs many for the price of one.
+_CPU_CHAINS = 8
+_ACCELERATOR_CHAINS = 64
+
+# For a few field points, reading a large emulator's factors is the whole cost, and vmapped chains share it.
+_FEW_SITES = 4
+_LARGE_FACTOR_BYTES = 2**23  # more than a processor's cache keeps for one core
+_SHARING_CHAINS = 16
+_SHARING_WARMUP = 120  # so many chains, pooled, tune in few steps
 
 
 def calibrate(
-    problem: Problem, method: Method | None = None, *, key: Key, checkpoint: Any = None, progress: bool | None = None
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    key: Key,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
 ) -> Posterior:
-    """Sample the posterior. Without a `method`, one is picked to suit the problem and the device.
+    """Sample the posterior. It warns if the draws cannot be trusted.
 
-    It warns if the draws cannot be trusted. `progress=None` shows a bar in a terminal or a notebook only.
-    `checkpoint` is a file in which the run keeps its state. The same call then resumes from it, to the same draws.
+    Args:
+        problem: What to calibrate.
+        method: Such as `NUTS()`, or a `Method` of your own. Left out, one is picked to suit the problem and the device.
+        key: An int or a JAX key. The same key gives the same draws.
+        checkpoint: A file in which the run keeps its state. The same call then resumes from it, to the same draws.
+        progress: Whether to show progress. None shows a bar in a terminal or a notebook only.
+
+    Returns:
+        The draws, with what follows from them.
+
+    Example:
+        >>> posterior = jc.calibrate(problem, key=0)
+        >>> round(float(posterior.draws["g"].mean()))
+        10
     """
     require_problem(problem, likelihood=False)
     if not problem.traits.has_posterior:
         raise InputError("ResidualSVD gives a point estimate, not a posterior. Use jc.optimize, or jc.Discrepancy().")
-    method = choose_method(problem) if method is None else method
+    if method is None:
+        method = choose_method(problem)
     check_type("method", method, Method, "a method such as jc.NUTS()")
-    words = tuple(map(int, key_data_of(key)))
+    key_data = tuple(map(int, key_data_of(key)))
     with precision(require(problem.dtype)):
         target = problem.unconstrained()
     method.check(target)
-    kept = None
+
+    opened = None
     if checkpoint is not None:
-        problem, kept = open_checkpoint(checkpoint, problem, method, words)
+        problem, target, opened = open_checkpoint(checkpoint, problem, target, method, key_data)
     with precision(problem.dtype):
-        if kept is not None and kept.saved:
-            target = problem.unconstrained()
-        job = Job(generator(key), progress, kept)
-        cut = target.likelihood.imputed is not None
-        sampled, imputed = sample_cut(method, target, job) if cut else (method.sample(target, job), {})
-        params = target.priors.params(sampled.positions) | imputed
-        names, population = tuple(params), None
-        if sampled.weights is not None:
-            population = Population(take(params, 0), sampled.weights)
-            params = take(params, (slice(None), job.rng.permutation(resampled(sampled.weights, job.rng))))
-        record = Record(repr(method), words, sampled.notes + rounding_notes(problem, take(params, 0)))
-        posterior = Posterior(
-            problem, tuple(params[n] for n in names), sampled.stats, sampled.figures, names, record, population
-        )
+        posterior = _sample(problem, target, method, Job(generator(key), progress, opened), key_data)
         for message in posterior.sampling_problems():
             warn(message)
     return posterior
+
+
+def choose_method(problem: Problem) -> Method:
+    """The method that `calibrate` uses if it is given none."""
+    execution = problem.execution
+    if execution.stochastic:
+        return ABC(budget=_TRACED_BUDGET if execution.traceable else _HOST_BUDGET)
+    if not execution.differentiable:
+        return Gibbs() if problem.nuisance else Metropolis()
+    if not devices.threaded():
+        chains_per_device = _CPU_CHAINS if on_cpu() else _ACCELERATOR_CHAINS
+        return ChEES(chains=chains_per_device * jax.device_count())
+    factor_bytes = sum(emulator.surface_bytes for emulator in problem.emulators)
+    has_large_fixed_factors = factor_bytes > _LARGE_FACTOR_BYTES and not problem.traits.samples_emulator
+    if has_large_fixed_factors and problem.field.sites <= _FEW_SITES:
+        return ChEES(chains=_SHARING_CHAINS, warmup=_SHARING_WARMUP)
+    return NUTS()
+
+
+def _sample(problem: Problem, target: Target, method: Method, job: Job, key_data: tuple[int, ...]) -> Posterior:
+    imputed: dict[str, np.ndarray] = {}
+    if target.likelihood.imputed is None:
+        sampled = run_method(method, target, job)
+    else:
+        sampled, imputed = sample_cut(method, target, job)
+    params = target.priors.params(sampled.positions) | imputed
+    names = tuple(params)  # in the problem's order, which `take` does not keep
+    stats = sampled.stats
+
+    population = None
+    if sampled.weights is not None:
+        population = Population(take(params, 0), sampled.weights)
+        chosen = job.rng.permutation(resampled(sampled.weights, job.rng))
+        params, stats = take((params, stats), np.s_[:, chosen])
+
+    notes = sampled.notes + rounding_notes(problem, {**take(params, 0)})
+    values = tuple(params[name] for name in names)
+    return Posterior(problem, values, stats, sampled.figures, names, Record(repr(method), key_data, notes), population)

@@ -1,150 +1,128 @@
-"""One problem on many data sets, each with its own warm-up, in a single compiled and vmapped program."""
+"""`calibrate_many`: one problem on many data sets, each with its own starts and warm-up."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from jaxcal.inference.mcmc.batch import DataSets, sample_data_sets
 from jaxcal.inference.mcmc.chees import ChEES
+from jaxcal.inference.mcmc.markov import MarkovMethod
 from jaxcal.inference.mcmc.nuts import NUTS
+from jaxcal.inference.mcmc.transition import Trace
 from jaxcal.model.problem import Problem, require_problem
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.record import Record
 from jaxcal.runtime.arrays import floats, take
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, listing, warn
-from jaxcal.runtime.keys import Key, as_key, generator, key_data_of, new_key_data
-from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES, map_chunks
+from jaxcal.runtime.keys import Key, generator, key_data_of, new_key_data
 from jaxcal.runtime.parallel.threads import on_cpu
 from jaxcal.runtime.precision import precision, require
+from jaxcal.target.likelihood import DataSet
 from jaxcal.target.target import Target
 
-_CANDIDATES = 16
+_CANDIDATES = 16  # draws from the prior for each chain's start: they cost about as much as a few of its steps
+_TOTAL_DRAWS = 4000  # of each data set, as `calibrate` takes by default
+_LEAST_DRAWS = 250  # of each chain, however many there are, so that R-hat can judge them
+_LEAST_WARMUP = 20  # no run is lengthened if it has not converged, so each must at least tune its step size
+_LIGHT_BYTES = 2**14  # an evaluation this small takes less time than the loop around it
 _R_HAT_ALARM = 1.05  # among thousands of sound runs, some pass 1.01 by chance
+_DIVERGENCE_ALARM = 0.01  # of a data set's draws; likewise, some sound runs have a few
+_MOST_LISTED = 10  # data sets in a warning
 
 
-def _draws(method: NUTS | ChEES) -> int:
-    return method.draws or max(250, 4000 // method.chains)
+def calibrate_many(problem: Problem, y: ArrayLike, method: MarkovMethod | None = None, *, key: Key) -> list[Posterior]:
+    """A posterior for each of many data sets, by the sampler that `calibrate` runs, compiled once for them all.
 
+    Each data set has its own starting points and warm-up. It warns of those whose chains cannot be trusted.
 
-def _kept(kernel: Any, state: Any, keys: jax.Array) -> dict[str, jax.Array]:
-    def step(state: Any, key: jax.Array) -> Any:
-        state, info = kernel(key, state)
-        return state, {"position": state.position, "lp": state.logdensity, "diverging": info.is_divergent}
+    Args:
+        problem: All data sets share its inputs and priors, so default priors are those scaled to its own field. Its
+            simulator must be a JAX function or an emulator, and its coupling not "cut".
+        y: The data sets, along the first axis. Each takes the place of the field's y, and has its shape.
+        method: A `NUTS`, `ChEES`, `Metropolis` or `Gibbs`. Left out, it is `ChEES` for a small function or on an
+            accelerator, and else `NUTS`. If its `draws` are left out, they total about 4,000.
+        key: An int or a JAX key.
 
-    return jax.lax.scan(step, state, keys)[1]
+    Returns:
+        The posteriors, in the order of `y`.
 
-
-def _nuts(density: Any, method: NUTS, starts: jax.Array, key: jax.Array) -> dict[str, jax.Array]:
-    import blackjax
-    from blackjax.adaptation.base import get_filter_adapt_info_fn
-
-    def chain(pair: Any) -> dict[str, jax.Array]:
-        start, keys = pair[0], jax.random.split(pair[1])
-        options = {"target_acceptance_rate": method.target_accept, "max_num_doublings": method.max_depth}
-        warmup = blackjax.window_adaptation(
-            blackjax.nuts, density, adaptation_info_fn=get_filter_adapt_info_fn(), **options
-        )
-        (state, tuned), _ = warmup.run(keys[0], start, method.warmup)
-        return _kept(blackjax.nuts(density, **tuned).step, state, jax.random.split(keys[1], _draws(method)))
-
-    return jax.lax.map(chain, (starts, jax.random.split(key, method.chains)))
-
-
-def _chees(density: Any, method: ChEES, starts: jax.Array, key: jax.Array) -> dict[str, jax.Array]:
-    import blackjax
-    import optax
-    from blackjax.adaptation.base import get_filter_adapt_info_fn
-
-    keys, quiet = jax.random.split(key), get_filter_adapt_info_fn()
-    warmup = blackjax.chees_adaptation(
-        density, method.chains, max_leapfrog_steps=64, adaptation_info_fn=quiet, mass_matrix_estimation="diagonal"
-    )
-    (states, tuned), _ = warmup.run(
-        keys[0], starts, 0.1, optax.adam(0.1), method.warmup, max_sampling_steps=_draws(method)
-    )
-    steps = jax.random.split(keys[1], (_draws(method), method.chains))
-    kept = _kept(jax.vmap(blackjax.dynamic_hmc(density, **tuned).step), states, steps)
-    return {name: jnp.swapaxes(values, 0, 1) for name, values in kept.items()}
-
-
-def _one_data_set(shared: tuple[Target, Any], item: Any) -> dict[str, jax.Array]:
-    (target, method), (data, candidates, words) = shared, item
-    density = jax.jit(target.with_likelihood(target.likelihood.with_data(data)).log_density)
-    starts = candidates[jax.lax.top_k(jax.vmap(density)(candidates), method.chains)[1]]
-    return (_nuts if isinstance(method, NUTS) else _chees)(density, method, starts, as_key(words))
-
-
-def check_batchable(problem: Problem, method: Any) -> None:
-    require_problem(problem)
-    check_type("method", method, (NUTS, ChEES), "a jc.NUTS or a jc.ChEES")
-    if (
-        not (problem.execution.differentiable and problem.simulator.traceable)
-        or problem.coupling == "cut"
-        or method.warmup < 20
-    ):
-        raise InputError(
-            'Many data sets at once need gradients, a warm-up, and coupling other than "cut". Loop over jc.calibrate.'
-        )
-
-
-def _is_light(problem: Problem) -> bool:
-    """Under vmap each step waits for the longest trajectory. On a CPU that pays only while a step is tiny."""
-    return (not problem.traits.has_latent_terms and problem.execution.evaluation_bytes < 2**14) or not on_cpu()
-
-
-def sample_each(
-    problem: Problem, target: Target, method: NUTS | ChEES, data: dict[str, np.ndarray], rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """Arrays of shape (data set, chain, draw, ...)."""
-    size = len(data["y"])
-    candidates = target.priors.draw(rng, size * _CANDIDATES * method.chains).reshape(size, -1, target.dimension)
-    each = method.chains * max(problem.execution.evaluation_bytes, 8 * _draws(method) * (target.dimension + 1))
-    each = each if _is_light(problem) else max(each, 4 * UNBATCHED_BYTES)
-    return map_chunks(_one_data_set, (target, method), (data, candidates, new_key_data(rng, size)), each)
-
-
-def calibrate_many(
-    problem: Problem, y: Float[Any, "sets n *d"], method: NUTS | ChEES | None = None, *, key: Key
-) -> list[Posterior]:
-    """A posterior for each data set in `y`, which takes the place of the field's.
-
-    All share the problem's inputs and priors, so default priors are those scaled to its own field. The default
-    method is `ChEES` for a small function or on an accelerator, and else `NUTS`; left out, `draws` total about 4,000.
+    Example:
+        >>> posteriors = jc.calibrate_many(problem, [field.y, 1.1 * field.y], jc.Metropolis(), key=0)
+        >>> [round(float(posterior.draws["g"].mean())) for posterior in posteriors]
+        [10, 8]
     """
-    from numpyro.diagnostics import split_gelman_rubin
-
     require_problem(problem)
-    method, y = method or (ChEES(8, 200) if _is_light(problem) else NUTS()), np.asarray(floats("y", y))
+    if method is None:
+        method = ChEES(chains=8, warmup=200) if _is_light(problem) else NUTS()
+    y = np.asarray(floats("y", y))
     check_batchable(problem, method)
-    if y.shape[1:] != problem.field.y.shape or not len(y) or np.isinf(y).any() or (y.ndim == 2 and np.isnan(y).any()):
-        raise InputError(
-            f"y must be finite, with shape (data sets, {listing(problem.field.y.shape)}); got shape {y.shape}."
-        )
+    _check_data_sets(problem, y)
+
     with precision(require(problem.dtype)):
         target = problem.unconstrained()
         stats = sample_each(problem, target, method, {"y": y}, generator(key))
         positions = stats.pop("position")
         params = target.priors.params(positions)
+    _warn_of_doubtful(positions, stats)
+
+    record = Record(f"calibrate_many with {method!r}", tuple(map(int, key_data_of(key))))
+    posteriors = []
+    for i, own_y in enumerate(y):
+        values = tuple(draws[i] for draws in params.values())
+        posteriors.append(Posterior(problem.with_data({"y": own_y}), values, take(stats, i), {}, tuple(params), record))
+    return posteriors
+
+
+def check_batchable(problem: Problem, method: MarkovMethod) -> None:
+    """Raise `InputError` unless `sample_each` can run this method on this problem."""
+    require_problem(problem)
+    check_type("method", method, MarkovMethod, "a jc.NUTS, a jc.ChEES, a jc.Metropolis or a jc.Gibbs")
+    execution = problem.execution
+    can_step = execution.traceable and (execution.differentiable or not method.needs_gradients)
+    if not can_step or problem.coupling == "cut" or method.warmup < _LEAST_WARMUP:
+        need = "gradients" if method.needs_gradients else "a simulator that JAX can trace"
+        raise InputError(
+            f'Many data sets at once need {need}, a warm-up, and coupling other than "cut". Loop over jc.calibrate.'
+        )
+
+
+def sample_each(
+    problem: Problem, target: Target, method: MarkovMethod, data: DataSet, rng: np.random.Generator
+) -> Trace:
+    """The "position" of each draw and its statistics, with shape (data set, chain, draw, ...)."""
+    size = len(data["y"])
+    candidates = target.priors.draw(rng, size * _CANDIDATES * method.chains)
+    candidates = candidates.reshape(size, _CANDIDATES, method.chains, target.dimension)
+    sets = DataSets(data, candidates, new_key_data(rng, size, method.chains))
+    draws = method.draws or max(_LEAST_DRAWS, _TOTAL_DRAWS // method.chains)
+    return sample_data_sets(method.transition(target), target, sets, method.warmup, draws, vmapped=_is_light(problem))
+
+
+def _is_light(problem: Problem) -> bool:
+    """Under vmap each step waits for the longest trajectory. On a CPU that pays only while a step is tiny."""
+    if not on_cpu():
+        return True
+    return not problem.traits.has_latent_terms and problem.execution.evaluation_bytes < _LIGHT_BYTES
+
+
+def _check_data_sets(problem: Problem, y: Float[np.ndarray, "..."]) -> None:
+    shape = problem.field.y.shape
+    lacks_a_scalar = y.ndim == 2 and np.isnan(y).any()  # only functional output may have missing values
+    if y.shape[1:] != shape or not len(y) or np.isinf(y).any() or lacks_a_scalar:
+        raise InputError(f"y must be finite, with shape (data sets, {listing(shape)}); got shape {y.shape}.")
+
+
+def _warn_of_doubtful(positions: Float[np.ndarray, "sets chain draw dim"], stats: Trace) -> None:
+    from numpyro.diagnostics import split_gelman_rubin
+
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = split_gelman_rubin(np.moveaxis(positions, 0, 2)).max(axis=1)
-    doubtful = np.flatnonzero(~(r_hat < _R_HAT_ALARM) | (stats["diverging"].mean(axis=(1, 2)) > 0.01))
-    if len(doubtful):
+    doubtful = ~(r_hat < _R_HAT_ALARM)
+    if "diverging" in stats:
+        doubtful |= stats["diverging"].mean(axis=(1, 2)) > _DIVERGENCE_ALARM
+    if doubtful.any():
         warn(
-            f"The chains did not converge, or diverged, for data sets {listing(doubtful, 10)}. "
-            "Run jc.calibrate on those."
+            "The chains did not converge, or diverged, for data sets "
+            f"{listing(np.flatnonzero(doubtful), _MOST_LISTED)}. Run jc.calibrate on those."
         )
-    record = Record(f"calibrate_many with {method!r}", tuple(map(int, key_data_of(key))))
-    return [
-        Posterior(
-            problem.with_data({"y": y[i]}),
-            tuple(v[i] for v in params.values()),
-            take(stats, i),
-            {},
-            tuple(params),
-            record,
-        )
-        for i in range(len(y))
-    ]

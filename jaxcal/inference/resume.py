@@ -13,17 +13,32 @@ from jaxcal.runtime.files import PathLike
 from jaxcal.runtime.precision import precision
 from jaxcal.storage.checkpoint import Checkpoint
 from jaxcal.storage.identity import method_digest, statement_of
+from jaxcal.target.target import Target
 
 _PROBE_POINTS = 4  # part of the format, as is the seed that places them
 
 
 class Resumed(NamedTuple):
-    problem: Problem  # under the defaults that the run began with, which a later release may have retuned
+    """A run as its checkpoint began it.
+
+    Attributes:
+        problem: Under the defaults that the run began with, which a later release may have retuned.
+        target: That problem's.
+        checkpoint: The open file.
+    """
+
+    problem: Problem
+    target: Target
     checkpoint: Checkpoint
 
 
-def open_checkpoint(path: PathLike, problem: Problem, method: Method, key_data: tuple[int, ...]) -> Resumed:
-    """It raises `ForeignCheckpoint` if the file is from another run."""
+def open_checkpoint(
+    path: PathLike, problem: Problem, target: Target, method: Method, key_data: tuple[int, ...]
+) -> Resumed:
+    """It raises `ForeignCheckpoint` if the file is from another run.
+
+    Call it outside `precision`: stored defaults are applied as the problem's constructor applied its own.
+    """
     statement = statement_of(problem)
     identity = {
         "data, model or priors": statement.digest,
@@ -35,18 +50,20 @@ def open_checkpoint(path: PathLike, problem: Problem, method: Method, key_data: 
         defaults = checkpoint.saved.defaults
         assert defaults is None or isinstance(defaults, Defaults)
         problem = problem.with_defaults(defaults)
+        with precision(problem.dtype):
+            target = problem.unconstrained()
     with precision(problem.dtype):
-        checkpoint.begin(_probe(problem) if statement.code else np.zeros(0), problem.defaults)
-    return Resumed(problem, checkpoint)
+        probe = _probe(problem, target) if statement.code else np.zeros(0)
+    checkpoint.begin(probe, problem.defaults)
+    return Resumed(problem, target, checkpoint)
 
 
-def _probe(problem: Problem) -> np.ndarray:
+def _probe(problem: Problem, target: Target) -> np.ndarray:
     """Code cannot be stored, so it is known by what it gives at a few fixed points."""
-    target = problem.unconstrained()
     rng = np.random.default_rng(0)
     positions = target.priors.draw(rng, _PROBE_POINTS)
     if not target.execution.stochastic:
         return target.log_densities(positions)
     if not target.execution.traceable:
         return np.zeros(0)  # runs would count against ABC's budget
-    return draw_runs(problem, target.priors.params(positions), rng)
+    return draw_runs(problem, {**target.priors.params(positions)}, rng)

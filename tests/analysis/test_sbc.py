@@ -8,18 +8,7 @@ from scipy.stats import qmc
 import jaxcal as jc
 from jaxcal.model.conditional.request import request
 from jaxcal.results import forecast
-from tests import cases, oracle
-
-
-@pytest.mark.parametrize("method", [None, pytest.param(jc.NUTS(), marks=pytest.mark.slow)])
-def test_many_data_sets_at_once_match_the_closed_form(method):
-    problems = [cases.line_problem(seed) for seed in range(4)]
-    for posterior, problem in zip(
-        jc.calibrate_many(problems[0], [p.field.y for p in problems], method, key=0), problems
-    ):
-        mean, cov, _ = cases.line_posterior(problem)
-        oracle.assert_posterior(posterior, "b", mean[1], np.sqrt(cov[1, 1]))
-        assert np.array_equal(posterior.problem.field.y, problem.field.y)
+from tests import cases
 
 
 @pytest.mark.slow

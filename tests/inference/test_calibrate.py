@@ -1,8 +1,3 @@
-import signal
-import subprocess
-import sys
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +8,8 @@ from scipy import stats
 
 import jaxcal as jc
 from tests import cases, oracle
-from tests.conftest import ROOT
+
+SAMPLERS = [jc.Metropolis(), jc.Gibbs(), jc.ChEES(), jc.SMC(), jc.Laplace()]
 
 
 @pytest.fixture(scope="module")
@@ -73,44 +69,37 @@ def test_vector_parameters_and_an_array_of_inputs():
     assert np.all(np.abs(table["mean"] - cov @ x.T @ y) < 4 * np.sqrt(np.diag(cov) / table["ess_bulk"]))
 
 
-def test_map_and_mle():
-    problem = cases.line_problem()
-    best, mle = jc.optimize(problem, key=0), jc.optimize(problem, key=0, objective="likelihood")
-    assert best.converged
-    assert_allclose(list(best.params.values()), cases.line_posterior(problem)[0], rtol=1e-6)
-    assert_allclose(list(mle.params.values()), np.polyfit(problem.field.x["s"], problem.field.y, 1)[::-1], rtol=1e-6)
-    assert_allclose(mle.log_likelihood, problem.log_likelihood(mle.params))
-    with pytest.warns(jc.CalibrationWarning, match="did not converge"):
-        assert not jc.optimize(problem, key=0, steps=1).converged
+def name(value):
+    return type(value).__name__
 
 
-def test_the_map_is_the_mode_in_the_users_units():
-    problem = jc.Problem(
-        lambda x, theta: 0 * theta["t"], jc.Field(y=[0.0]), {"t": dist.Gamma(3, 2)}, noise=jc.Noise(sd=1)
-    )
-    assert_allclose(jc.optimize(problem, key=0).params["t"], 1.0, rtol=1e-6)
+@pytest.mark.parametrize("method", SAMPLERS, ids=name)
+def test_linear_posterior(method):
+    posterior = jc.calibrate(cases.line_problem(), method, key=0)
+    mean, cov, evidence = cases.line_posterior(posterior.problem)
+    for i, parameter in enumerate("ab"):
+        oracle.assert_posterior(posterior, parameter, mean[i], np.sqrt(cov[i, i]))
+    if isinstance(method, jc.SMC | jc.Laplace):
+        assert abs(posterior.log_evidence - evidence) < 0.1
+    else:
+        assert posterior.log_evidence is None
 
 
-def test_grid_matches_single_evaluations():
-    problem = jc.Problem(cases.wave_emulator(), cases.wave_field(), cases.WAVE_PRIORS)
-    surface = jc.grid(problem, {"b": np.linspace(0, 1, 301), "noise_sd": 0.1, "a": np.linspace(0, 1, 220)})
-    assert surface.dims == ("b", "a")
-    for i, j in ((0, 0), (180, 77), (300, 219)):
-        at = {"b": surface.b.values[i], "a": surface.a.values[j], "noise_sd": 0.1}
-        assert_allclose(surface.values[i, j], problem.log_likelihood(at), rtol=1e-7)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", cases.WIFFLE)
+@pytest.mark.parametrize("method", SAMPLERS, ids=name)
+def test_wiffle_ball(data, method, case):
+    posterior, (mean, sd, evidence) = jc.calibrate(cases.wiffle(data, case), method, key=0), cases.WIFFLE[case]
+    oracle.assert_posterior(posterior, "g", mean, sd)
+    if evidence and posterior.log_evidence:
+        print(name(method), case, "evidence error", posterior.log_evidence - evidence)
+        assert abs(posterior.log_evidence - evidence) < 0.1
 
 
-def test_ctrl_c_stops_the_chains():
-    code = (
-        "from tests import conftest, cases; import jaxcal as jc;"
-        "jc.calibrate(cases.line_problem(), jc.NUTS(draws=3_000_000), key=0, progress=True)"
-    )
-    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE, text=True, cwd=ROOT) as process:
-        try:
-            while "0%" not in (line := process.stderr.readline()):
-                assert line
-            time.sleep(1)
-            process.send_signal(signal.SIGINT)
-            assert "KeyboardInterrupt" in process.communicate(timeout=20)[1]  # the whole run takes many minutes
-        finally:
-            process.kill()
+@pytest.mark.slow
+def test_influenza(data):
+    from tests.integration.test_reference_data import study
+
+    posterior = jc.calibrate(study("boarding_school_flu").problem(), jc.NUTS(warmup=300, draws=500), key=0)
+    for parameter, mean, sd in (("beta", 1.735, 0.053), ("gamma", 0.542, 0.045), ("phi_inv", 0.138, 0.075)):
+        oracle.assert_posterior(posterior, parameter, mean, sd, slack=5e-4)

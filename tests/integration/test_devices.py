@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxcal as jc
 from jaxcal.inference import abc, calibrate, smc
-from jaxcal.inference.mcmc import chains
+from jaxcal.inference.mcmc import transition
 from jaxcal.runtime.arrays import Opaque
 from jaxcal.runtime.parallel import chunks, threads
 from tests import cases, on_devices
@@ -81,19 +81,19 @@ def assert_lowers(function, *arguments):
 
 def test_hot_loops_lower_for_cuda_and_tpu(as_on_an_accelerator):
     exact, local = as_on_an_accelerator
-    field, priors, words = cases.wave_field(), cases.WAVE_PRIORS, np.zeros((4, 2), np.uint32)
+    field, priors, key_data = cases.wave_field(), cases.WAVE_PRIORS, np.zeros((4, 2), np.uint32)
     full = jc.Problem(exact, field, priors, discrepancy=jc.Discrepancy(), coupling="full")
     near = jc.Problem(local, field, priors)
     assert isinstance(calibrate.choose_method(full), jc.ChEES)
     assert not local.on_host
     for problem, method in ((full, jc.NUTS()), (full, jc.ChEES()), (near, jc.Metropolis()), (near, jc.Gibbs())):
         target = problem.unconstrained()
-        transition = method.transition(target)
-        state = transition.begin(np.zeros((4, target.dimension)))
-        assert_lowers(chains.run_chunk.__wrapped__, transition, target, words, state, 0, 1, True)
+        step = method.transition(target)
+        state = step.begin(step.unevaluated(np.zeros((4, target.dimension))))
+        assert_lowers(transition.take_steps, step, target, key_data, state, 0, 1, True)
     summarised = abc.Summarised(near.unconstrained(), Opaque(None))
-    assert_lowers(jax.vmap(abc._simulate, (None, 0)), summarised, (np.zeros((4, 3)), None, words))
-    assert_lowers(smc.resample.__wrapped__, words, np.ones((4, 9)))
+    assert_lowers(jax.vmap(abc._simulate, (None, 0)), summarised, (np.zeros((4, 3)), None, key_data))
+    assert_lowers(smc.resample.__wrapped__, key_data, np.ones((4, 9)))
     from tests.model.test_functional import ragged_problem
 
     assert_lowers(

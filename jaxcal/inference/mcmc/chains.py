@@ -4,259 +4,245 @@ Chunks bound memory, and give progress, Ctrl-C and checkpoints. The key of each 
 number, so neither the length of the chunks nor a restart changes the draws.
 """
 
+import dataclasses
 import functools
+import itertools
 import time
-from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
-from jaxcal.inference.method import Job, Method, Sampled
+from jaxcal.inference.mcmc.transition import ChainState, Point, StepRecord, Trace, Transition
+from jaxcal.inference.mcmc.tuning import StepSize, window_ends
+from jaxcal.inference.method import Job
 from jaxcal.inference.starts import best_starts
-from jaxcal.results.diagnostics.convergence import has_converged
 from jaxcal.runtime.arrays import take
-from jaxcal.runtime.checks import check_int
-from jaxcal.runtime.jit.compile import host_jit
-from jaxcal.runtime.keys import as_key, new_key_data
+from jaxcal.runtime.keys import new_key_data
 from jaxcal.runtime.parallel import devices
-from jaxcal.runtime.parallel.threads import cores, stop_if_cancelled, thread_map
-from jaxcal.runtime.progress import Advance, progress_bar
+from jaxcal.runtime.parallel.threads import single_blas_thread, stop_if_cancelled, thread_map, while_also
+from jaxcal.runtime.progress import Advance
 from jaxcal.target.target import Target, density_and_gradient
 
-State = dict[str, Any]  # arrays whose leading axis is the chain
-Trace = dict[str, np.ndarray]  # (chain, step, ...)
+_CHUNK_SECONDS = 0.25  # long enough to hide dispatch, short enough for progress and Ctrl-C
+_CHUNK_GROWTH = 4  # the most from one chunk to the next, as a few cheap steps say little about the rest
+_AGREED_CHUNK = 32  # steps, on several hosts: they must agree on each chunk, so they cannot go by their clocks
 
-_CHUNK_SECONDS = 0.25
-# Under "cut" coupling a lane takes a new imputation each period, and forgets the last one before it keeps draws.
-_SETTLING, _KEPT = 10, 10
+# Under "cut" coupling a group takes a new imputation each period, and forgets the last one before it keeps draws.
+_SETTLING = 10
+_KEPT = 10
 _PERIOD = _SETTLING + _KEPT
 
-
-class Transition(eqx.Module):
-    """One kind of Markov step. It holds only what the compiled code depends on."""
-
-    uses_gradient: ClassVar[bool] = False
-    longest_chunk: ClassVar[int] = 128
-
-    def lanes(self, chains: int) -> int:
-        """How many groups the chains are split into on a CPU, each with a thread."""
-        return cores() if chains % cores() == 0 else 1
-
-    def begin(self, positions: Float[np.ndarray, "chain dim"]) -> State:
-        raise NotImplementedError
-
-    def evaluate(self, target: Target, state: State) -> State:
-        """With the density at its positions."""
-        raise NotImplementedError
-
-    def step(self, target: Target, keys: jax.Array, state: State, adapting: Any) -> tuple[State, State]:
-        """The next state, and what to record of it."""
-        raise NotImplementedError
-
-    def retune(self, state: State, window: Trace, last: bool) -> State:
-        """After a window of warm-up. The last one tunes nothing but the size of the steps."""
-        raise NotImplementedError
-
-    def advance(self, target: Target, words: Any, state: State, start: int, steps: int, adapting: bool) -> Any:
-        return run_chunk(self, target, words, state, start, steps, adapting)
+# A checkpoint names each array of the state after its field, except these. The names are part of its format.
+_STORED_AS = {
+    "iteration": "tuning_count",
+    "shortfall": "tuning_error",
+    "anchor": "tuning_anchor",
+    "cholesky": "root",
+    "inverse_cholesky": "inverse",
+}
 
 
-def step_keys(words: Any, number: Any) -> jax.Array:
-    return jax.vmap(lambda pair: jax.random.fold_in(as_key(pair), number))(words)
+@dataclasses.dataclass
+class _Group:
+    """Chains that are vmapped together. Between retunings a group advances on its own, in a thread."""
 
+    index: int
+    rows: slice
+    target: Target  # on the devices
+    done: int = 0  # steps
+    chunk: int = 1  # the steps that it will take at once
 
-@functools.partial(host_jit, heavy=lambda transition, target, *_: target.heavy)
-def run_chunk(
-    transition: Transition, target: Target, words: Any, state: State, start: Any, steps: Any, adapting: Any
-) -> tuple[State, State]:
-    @jax.jit  # traced once, for both its shapes and the loop
-    def step(number: Any, state: State) -> tuple[State, State]:
-        return transition.step(target, step_keys(words, number), state, adapting)
-
-    def body(i: Any, carry: Any) -> Any:
-        state, record = step(jnp.asarray(start + i, jnp.int32), carry[0])
-        return state, jax.tree.map(lambda buffer, value: buffer.at[i].set(value), carry[1], record)
-
-    shapes = step.eval_shape(jnp.zeros((), jnp.int32), state)[1]
-    buffers = jax.tree.map(lambda like: jnp.zeros((transition.longest_chunk, *like.shape), like.dtype), shapes)
-    return jax.lax.fori_loop(0, steps, body, (state, buffers))
-
-
-def for_each_chain(function: Any, keys: jax.Array, state: State) -> Any:
-    """`vmap`, except for one chain, whose loops then stay true loops."""
-    if len(keys) > 1:
-        return jax.vmap(function)(keys, state)
-    return jax.tree.map(lambda leaf: leaf[None], function(keys[0], take(state, 0)))
-
-
-def window_ends(warmup: int) -> list[int]:
-    """Windows that grow by half; the last sixth of the warm-up is one window."""
-    ends, length, stop = [0], 10.0, warmup - warmup // 6
-    while ends[-1] + 2.5 * length <= stop:
-        ends.append(ends[-1] + int(length))
-        length *= 1.5
-    return sorted({*ends, stop, warmup} - {0})
+    @property
+    def size(self) -> int:
+        return self.rows.stop - self.rows.start
 
 
 class Chains:
-    """The chains of one run, in lanes that advance independently between windows."""
+    """The chains of one run. Call `start` or `resume`, then `warm_up`, then `keep`; the last two may be repeated."""
 
     def __init__(self, transition: Transition, target: Target, chains: int, job: Job) -> None:
-        self.transition, self.job = transition, job
-        execution = target.execution
-        lanes = transition.lanes(chains) if devices.threaded() and not execution.on_host else 1
-        lanes = 1 if execution.factors_matrices and lanes < chains else lanes
-        self.lanes = [slice(i * chains // lanes, (i + 1) * chains // lanes) for i in range(lanes)]
-        self.targets = [devices.replicate(target)] * lanes
-        self.words = new_key_data(job.rng, chains)
-        self.done = np.zeros(lanes, dtype=int)
-        self.pace = [1] * lanes
+        self.transition = transition
+        self.job = job
+        count = _group_count(transition, target, chains)
+        self.groups = _groups([i * chains // count for i in range(count + 1)], devices.replicate(target))
+        self.key_data = new_key_data(job.rng, chains)
+        self.state = transition.begin(transition.unevaluated(np.zeros((chains, target.dimension))))
         self.trace: Trace = {}
         self.origin = 0  # the step at which `trace` begins
-        self.state = transition.begin(np.zeros((chains, target.dimension)))
+
+    @property
+    def mean_steps(self) -> float:
+        return float(np.mean([group.done for group in self.groups]))
+
+    @property
+    def _least_steps(self) -> int:
+        return min(group.done for group in self.groups)
 
     def start(self) -> None:
         """Choose starting points, while another thread compiles the sampler."""
-        target, transition = self.targets[0], self.transition
-        local = target if jax.device_count() == 1 else devices.gather(target)
+        first = self.groups[0]
+        target = first.target if jax.device_count() == 1 else devices.gather(first.target)
 
-        def choose() -> State:
-            objective = (lambda z: density_and_gradient(z, local)) if transition.uses_gradient else None
-            starts = best_starts(local, self.job.rng, len(self.words), objective)
-            return transition.evaluate(local, transition.begin(starts))
+        def gradient_at(position: np.ndarray) -> tuple[jax.Array, jax.Array]:
+            return density_and_gradient(position, target)
 
-        jobs = [choose]
+        def choose() -> Point:
+            objective = gradient_at if self.transition.uses_gradient else None
+            starts = best_starts(target, self.job.rng, len(self.key_data), objective)
+            return self.transition.evaluate(target, starts)
+
         if devices.threaded() and not target.execution.on_host:
-            jobs.append(lambda: self._chunk(0, 0, False))
-        self.state = jax.tree.map(np.array, thread_map(lambda job: job(), jobs)[0])
+            point = while_also(choose, lambda: self._chunk(first, 0, False))
+        else:
+            with single_blas_thread():
+                point = choose()
+        self.state = _writable(self.transition.begin(point))
 
-    def _chunk(self, lane: int, steps: int, adapting: bool) -> Any:
-        words, state = devices.shard(take((self.words, self.state), self.lanes[lane]))
-        return devices.gather(
-            self.transition.advance(self.targets[lane], words, state, int(self.done[lane]), steps, adapting)
-        )
-
-    def imputations(self, period: Any) -> np.ndarray:
-        """For each chain."""
-        firsts = np.concatenate([np.full(rows.stop - rows.start, i) for i, rows in enumerate(self.lanes)])
-        return np.add.outer(firsts, period * len(self.lanes))
-
-    def _impute(self, lane: int) -> int:
-        """Put the lane on its period's target, and return the steps left in that period."""
-        assert self.job.imputed
-        rows, (period, taken) = self.lanes[lane], divmod(int(self.done[lane]) - self.origin, _PERIOD)
-        target = self.job.imputed(int(self.imputations(period)[rows.start]))
-        self.targets[lane] = devices.replicate(target)
-        if not taken:
-            for name, values in self.transition.evaluate(target, take(self.state, rows)).items():
-                self.state[name][rows] = values
-        return _PERIOD - taken
+    def warm_up(self, warmup: int, advance: Advance) -> None:
+        """Run and retune whatever windows are left."""
+        for end in window_ends(warmup):
+            if end > self.origin:
+                window = self._run_to(end, True, advance)
+                self.trace = {}
+                self.origin = end
+                self.state = _writable(self.transition.retune(self.state, window, end == warmup))
 
     def keep(self, warmup: int, draws: int, advance: Advance) -> Trace:
         """The first `draws` draws after the warm-up."""
         if not self.job.imputed:
-            return self.run_to(warmup + draws, False, advance)
-        period, place = np.divmod(np.arange(draws), _KEPT)
-        steps = period * _PERIOD + _SETTLING + place
-        trace = self.run_to(warmup + int(steps[-1]) + 1, False, lambda amount: advance(amount * _KEPT / _PERIOD))
-        return take(trace, (slice(None), steps)) | {"imputation": self.imputations(period)}
+            return self._run_to(warmup + draws, False, advance)
+        periods, places = np.divmod(np.arange(draws), _KEPT)
+        steps = periods * _PERIOD + _SETTLING + places
+        trace = self._run_to(warmup + int(steps[-1]) + 1, False, lambda amount: advance(amount * _KEPT / _PERIOD))
+        imputations = np.add.outer(self._per_chain([group.index for group in self.groups]), periods * len(self.groups))
+        return take(trace, (slice(None), steps)) | {"imputation": imputations}
 
-    def _run_lane(self, stop: int, adapting: bool, deadline: float, advance: Advance, lane: int) -> None:
-        rows = self.lanes[lane]
-        before = self.done[lane]
-        # The lanes furthest behind always take a chunk, so a run moves on however short its interval.
-        while self.done[lane] < stop and (time.monotonic() < deadline or self.done[lane] == before == self.done.min()):
-            stop_if_cancelled()
-            began, steps = time.monotonic(), int(min(self.pace[lane], stop - self.done[lane]))
-            if self.job.imputed and not adapting:
-                steps = min(steps, self._impute(lane))
-            state, records = self._chunk(lane, steps, adapting)
-            for name, values in state.items():
-                self.state[name][rows] = values
-            first = self.done[lane] - self.origin
-            for name, values in records.items():
-                if adapting or name != "gradient":
-                    if name not in self.trace:
-                        shape = (len(self.words), stop - self.origin, *values.shape[2:])
-                        self.trace.setdefault(name, np.zeros(shape, values.dtype))
-                    self.trace[name][rows, first : first + steps] = np.swapaxes(values[:steps], 0, 1)
-            self.done[lane] += steps
-            advance(steps / len(self.lanes))
-            # Hosts must agree on each chunk, so they cannot go by their clocks.
-            rate = steps * _CHUNK_SECONDS / max(time.monotonic() - began, 1e-6) if jax.process_count() == 1 else 32
-            self.pace[lane] = int(np.clip(min(rate, 4 * self.pace[lane]), 1, self.transition.longest_chunk))
-
-    def run_to(self, stop: int, adapting: bool, advance: Advance) -> Trace:
+    def _run_to(self, stop: int, adapting: bool, advance: Advance) -> Trace:
         """Advance every chain to step `stop`, and return what was recorded from `origin` to there."""
-        checkpoint, length = self.job.checkpoint, stop - self.origin
-        for name, values in self.trace.items():
-            self.trace[name] = np.pad(
-                values, [(0, 0), (0, max(0, length - values.shape[1])), *[(0, 0)] * (values.ndim - 2)]
-            )
-        while self.done.min() < stop:
+        checkpoint = self.job.checkpoint
+        length = stop - self.origin
+        self.trace = {name: _lengthened(values, length) for name, values in self.trace.items()}
+        while self._least_steps < stop:
             deadline = checkpoint.due if checkpoint and jax.process_count() == 1 else np.inf
-            job = functools.partial(self._run_lane, stop, adapting, deadline, advance)
-            thread_map(job, list(np.argsort(self.done, kind="stable")))
-            if checkpoint and (checkpoint.is_due or (self.done.min() >= stop and not adapting)):
+            run = functools.partial(self._run_group, stop, adapting, deadline, advance)
+            thread_map(run, sorted(self.groups, key=lambda group: group.done))
+            finished = self._least_steps >= stop and not adapting
+            if checkpoint and (checkpoint.is_due or finished):
                 checkpoint.save(self.snapshot())
         return {name: values[:, :length] for name, values in self.trace.items()}
 
-    def warm_up(self, warmup: int, advance: Advance) -> None:
-        for end in window_ends(warmup):
-            if end > self.origin:
-                window, self.trace, self.origin = self.run_to(end, True, advance), {}, end
-                self.state = jax.tree.map(np.array, self.transition.retune(self.state, window, end == warmup))
+    def _run_group(self, stop: int, adapting: bool, deadline: float, advance: Advance, group: _Group) -> None:
+        before = group.done
+        while group.done < stop:
+            # The groups furthest behind always take a chunk, so a run moves on however short its interval.
+            owes_a_chunk = group.done == before == self._least_steps
+            if time.monotonic() >= deadline and not owes_a_chunk:
+                return
+            stop_if_cancelled()
+            began = time.monotonic()
+            steps = min(group.chunk, stop - group.done)
+            if self.job.imputed and not adapting:
+                steps = min(steps, self._impute(group))
+            state, records = self._chunk(group, steps, adapting)
+            _write(self.state, group.rows, state)
+            if not adapting:
+                records.pop("gradient", None)
+            self._record(group, take(records, slice(steps)), stop)
+            group.done += steps
+            advance(steps / len(self.groups))
+            group.chunk = self._next_chunk(group, steps, time.monotonic() - began)
+
+    def _chunk(self, group: _Group, steps: int, adapting: bool) -> tuple[ChainState, StepRecord]:
+        key_data, state = devices.shard(take((self.key_data, self.state), group.rows))
+        return devices.gather(self.transition.advance(group.target, key_data, state, group.done, steps, adapting))
+
+    def _record(self, group: _Group, records: StepRecord, stop: int) -> None:
+        first = group.done - self.origin
+        for name, values in records.items():
+            if name not in self.trace:
+                shape = (len(self.key_data), stop - self.origin, *values.shape[2:])
+                self.trace.setdefault(name, np.zeros(shape, values.dtype))  # another thread may get there first
+            self.trace[name][group.rows, first : first + len(values)] = np.swapaxes(values, 0, 1)
+
+    def _next_chunk(self, group: _Group, steps: int, seconds: float) -> int:
+        wanted = steps * _CHUNK_SECONDS / max(seconds, 1e-6) if jax.process_count() == 1 else _AGREED_CHUNK
+        return int(np.clip(min(wanted, _CHUNK_GROWTH * group.chunk), 1, self.transition.longest_chunk))
+
+    def _impute(self, group: _Group) -> int:
+        """Put the group on its period's target, and return the steps left in that period."""
+        assert self.job.imputed
+        period, taken = divmod(group.done - self.origin, _PERIOD)
+        target = self.job.imputed(group.index + period * len(self.groups))
+        group.target = devices.replicate(target)
+        if not taken:
+            point = self.transition.evaluate(target, self.state.point.position[group.rows])
+            _write(self.state.point, group.rows, point)
+        return _PERIOD - taken
+
+    def _per_chain(self, per_group: list[int]) -> Int[np.ndarray, " chain"]:
+        return np.repeat(per_group, [group.size for group in self.groups])
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        done = np.concatenate([np.full(rows.stop - rows.start, steps) for rows, steps in zip(self.lanes, self.done)])
-        arrays = {"done": done, "origin": np.asarray(self.origin)}
-        return arrays | {f"{part}_{k}": v for part in ("state", "trace") for k, v in getattr(self, part).items()}
+        """What a checkpoint holds."""
+        arrays = {"done": self._per_chain([group.done for group in self.groups]), "origin": np.asarray(self.origin)}
+        arrays.update(zip(_stored_names(self.state), jax.tree.leaves(self.state)))
+        return arrays | {f"trace_{name}": values for name, values in self.trace.items()}
 
     def resume(self, arrays: dict[str, np.ndarray]) -> None:
-        for part in ("state", "trace"):
-            setattr(
-                self,
-                part,
-                {k.removeprefix(f"{part}_"): np.array(v) for k, v in arrays.items() if k.startswith(f"{part}_")},
-            )
-        if any(np.ptp(arrays["done"][rows]) for rows in self.lanes):  # it was written with more cores
-            edges = [0, *(1 + np.flatnonzero(np.diff(arrays["done"]))), len(self.words)]
-            self.lanes = [slice(a, b) for a, b in zip(edges, edges[1:])]
-            self.targets, self.pace = self.targets[:1] * len(self.lanes), [1] * len(self.lanes)
-        self.done, self.origin = np.array([arrays["done"][rows.start] for rows in self.lanes]), int(arrays["origin"])
+        """Go on from a `snapshot`."""
+        simulated = tuple(values for name, values in arrays.items() if name.startswith("state_moments"))
+        like = self.state._replace(point=self.state.point._replace(simulated=simulated))
+        leaves = [np.array(arrays[name]) for name in _stored_names(like)]
+        self.state = jax.tree.unflatten(jax.tree.structure(like), leaves)
+        traced = [name for name in arrays if name.startswith("trace_")]
+        self.trace = {name.removeprefix("trace_"): np.array(arrays[name]) for name in traced}
+        self.origin = int(arrays["origin"])
+
+        done = arrays["done"]
+        if any(np.ptp(done[group.rows]) for group in self.groups):  # it was written with more cores
+            changes = 1 + np.flatnonzero(np.diff(done))
+            self.groups = _groups([0, *changes.tolist(), len(done)], self.groups[0].target)
+        for group in self.groups:
+            group.done = int(done[group.rows.start])
 
 
-class MarkovMethod(Method):
-    chains: int = eqx.field(static=True)
-    warmup: int = eqx.field(static=True)
-    draws: int | None = eqx.field(static=True)
-    automatic_draws: ClassVar[tuple[int, ...]] = (1000, 2000, 4000, 8000)
+def _group_count(transition: Transition, target: Target, chains: int) -> int:
+    if not devices.threaded() or target.execution.on_host:
+        return 1
+    count = transition.chain_groups(chains)
+    if target.execution.factors_matrices and count < chains:
+        return 1  # LAPACK that is vmapped in two threads at once can deadlock
+    return count
 
-    def configure(self, chains: int, warmup: int, draws: int | None, least_chains: int = 1) -> None:
-        self.chains = check_int("chains", chains, least_chains)
-        self.warmup, self.draws = check_int("warmup", warmup, 0), None if draws is None else check_int("draws", draws)
 
-    def transition(self, target: Target) -> Transition:
-        raise NotImplementedError
+def _groups(edges: list[int], target: Target) -> list[_Group]:
+    return [_Group(index, slice(*ends), target) for index, ends in enumerate(itertools.pairwise(edges))]
 
-    def has_enough(self, positions: Float[np.ndarray, "chain draw dim"]) -> bool:
-        return has_converged(positions)
 
-    def sample(self, target: Target, job: Job) -> Sampled:
-        chains = Chains(self.transition(target), target, self.chains, job)
-        saved = job.checkpoint.load() if job.checkpoint else None
-        if saved:
-            chains.resume(saved)
-        else:
-            chains.start()
-        for draws in (self.draws,) if self.draws else self.automatic_draws:
-            label = f"{type(self).__name__}, warm-up and {draws:,} draws"
-            with progress_bar(label, self.warmup + draws, job.progress, chains.done.mean()) as advance:
-                chains.warm_up(self.warmup, advance)
-                trace = chains.keep(self.warmup, draws, advance)
-            if self.draws or self.has_enough(trace["position"]):
-                break
-        return Sampled(trace.pop("position"), trace)
+def _stored_names(state: ChainState) -> list[str]:
+    """In the order of its leaves."""
+    names = ["position", "lp"]
+    if state.point.gradient is not None:
+        names.append("gradient")
+    names += [f"moments{i}" for i in range(len(state.point.simulated))]
+    names += [*StepSize._fields, "cholesky"]
+    if state.own is not None:
+        names += state.own._fields
+    return [f"state_{_STORED_AS.get(name, name)}" for name in names]
+
+
+def _writable(state: ChainState) -> ChainState:
+    return jax.tree.map(np.array, state)
+
+
+def _write(whole: ChainState | Point, rows: slice, part: ChainState | Point) -> None:
+    for array, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+        array[rows] = values
+
+
+def _lengthened(values: np.ndarray, steps: int) -> np.ndarray:
+    """With room for at least that many steps."""
+    padding = [(0, 0)] * values.ndim
+    padding[1] = (0, max(0, steps - values.shape[1]))
+    return np.pad(values, padding)

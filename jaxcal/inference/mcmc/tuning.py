@@ -1,63 +1,135 @@
-"""Warm-up that the samplers share: BlackJAX's dual averaging for step sizes, and shapes pooled over the chains."""
+"""Warm-up that the samplers share: its windows, dual averaging for step sizes, and shapes pooled over the chains."""
 
-from typing import Any
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-_FIELDS = ("log_step", "log_step_mean", "tuning_count", "tuning_error", "tuning_anchor")
+from jaxcal.runtime.arrays import Array
 
+T = TypeVar("T")
 
-def fresh_steps(log_step: np.ndarray) -> dict[str, np.ndarray]:
-    """The state of dual averaging, which starts again whenever the shape changes."""
-    zero = np.zeros_like(log_step)
-    return dict(zip(_FIELDS, (log_step, log_step + zero, zero + 1, zero, log_step + np.log(2))))
-
-
-def tuned_steps(state: dict[str, Any], acceptance: Any, target: Any, adapting: Any) -> dict[str, Any]:
-    from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
-
-    old = DualAveragingAdaptationState(*(state[name] for name in _FIELDS))
-    new = dual_averaging_adaptation(target, gamma=0.1)[1](old, jnp.nan_to_num(acceptance))
-    return {name: jnp.where(adapting, after, before) for name, after, before in zip(_FIELDS, new, old)}
+_FIRST_WINDOW = 10.0  # steps: a rough shape, found early, makes all later steps cheaper
+_WINDOW_GROWTH = 1.5  # each shape is better than the last, and so deserves more draws
+_LAST_WINDOW_DIVISOR = 6  # the last sixth of the warm-up fits the step size to the final shape
+_ANCHOR_FACTOR = 2  # dual averaging is drawn towards steps this much longer than its first, as those are cheaper
+_ANCHOR_PULL = 0.1  # twice BlackJAX's gamma, so that the step size swings less within a short window
+_SHRINKAGE_DRAWS = 3  # for each dimension: with that many draws, a covariance and its diagonal weigh the same
+_TRUSTED_DRAWS = 5  # for each dimension: with more than this, the shrinkage of a mass matrix fades quickly
+_LEAST_EIGENVALUE = 1e-14  # relative to the largest; anything smaller is rounding
 
 
-def pooled_steps(state: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Every chain gets the median of their averaged step sizes."""
-    means = state["log_step_mean"]
-    return fresh_steps(np.broadcast_to(np.median(means, axis=0), means.shape).copy())
+def exportable(kind: type[T]) -> type[T]:
+    """Declare a NamedTuple that compiled code returns. Otherwise the command could not keep that code's program."""
+    jax.export.register_namedtuple_serialization(kind, serialized_name=f"{kind.__module__}.{kind.__qualname__}")
+    return kind
+
+
+def window_ends(warmup: int) -> list[int]:
+    """The steps after which the chains are retuned. The last is `warmup`."""
+    last_start = warmup - warmup // _LAST_WINDOW_DIVISOR
+    ends = [0]
+    length = _FIRST_WINDOW
+    # A window that leaves no room for the next one is stretched to the start of the last.
+    while ends[-1] + (1 + _WINDOW_GROWTH) * length <= last_start:
+        ends.append(ends[-1] + int(length))
+        length *= _WINDOW_GROWTH
+    return sorted({*ends, last_start, warmup} - {0})
+
+
+@exportable
+class StepSize(NamedTuple):
+    """Step sizes under dual averaging (Hoffman and Gelman 2014). The fields are in BlackJAX's order.
+
+    Attributes:
+        log_step: The logarithm of the size in use.
+        log_step_mean: Its running average, which is steadier.
+        iteration: The number of the coming step within its window, from 1.
+        shortfall: The running average of how far acceptance falls short of its target.
+        anchor: What `log_step` is drawn towards.
+    """
+
+    log_step: Float[Array, "*sizes"]
+    log_step_mean: Float[Array, "*sizes"]
+    iteration: Float[Array, "*sizes"]
+    shortfall: Float[Array, "*sizes"]
+    anchor: Float[Array, "*sizes"]
+
+    @classmethod
+    def starting_at(cls, log_step: Float[Array, "*sizes"]) -> "StepSize":
+        """Dual averaging starts again with each window."""
+        zero = np.zeros_like(log_step)
+        return cls(log_step, log_step + zero, zero + 1, zero, log_step + np.log(_ANCHOR_FACTOR))
+
+    def tuned(
+        self, acceptance: Float[Array, "*sizes"], target: Float[Array, "*sizes"], adapting: Bool[Array, ""] | bool
+    ) -> "StepSize":
+        """After one step of one chain, under `jit`."""
+        from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+
+        _, update, _ = dual_averaging_adaptation(target, gamma=_ANCHOR_PULL)
+        updated = update(DualAveragingAdaptationState(*self), jnp.nan_to_num(acceptance))
+        return StepSize(*(jnp.where(adapting, new, old) for new, old in zip(updated, self)))
+
+    def pooled(self) -> "StepSize":
+        """Every chain starts again from the median of their averaged sizes."""
+        median = np.median(self.log_step_mean, axis=0)
+        return StepSize.starting_at(np.broadcast_to(median, self.log_step_mean.shape).copy())
 
 
 def within_chain_cov(values: Float[np.ndarray, "chain step dim"], effective: float) -> Float[np.ndarray, "dim dim"]:
-    """About each chain's own mean, so that chains far apart do not inflate it; shrunk towards its diagonal."""
+    """About each chain's own mean, so that chains far apart do not inflate it.
+
+    It is shrunk towards its diagonal, the less the more `effective` draws there are.
+    """
     values = np.asarray(values, dtype=float)
-    centred = (values - values.mean(axis=1, keepdims=True)).reshape(-1, values.shape[2])
+    dimension = values.shape[2]
+    centred = (values - values.mean(axis=1, keepdims=True)).reshape(-1, dimension)
     cov = centred.T @ centred / len(centred)
-    weight = effective / (effective + 3 * len(cov))
+    weight = effective / (effective + _SHRINKAGE_DRAWS * dimension)
     return weight * cov + (1 - weight) * np.diag(np.diag(cov))
 
 
-def _power(matrix: np.ndarray, power: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-14 * values[-1]) ** power) @ vectors.T
-
-
-def fisher_metric(positions: np.ndarray, gradients: np.ndarray, dense: bool) -> np.ndarray | None:
+def dense_fisher_metric(
+    positions: Float[np.ndarray, "chain step dim"], gradients: Float[np.ndarray, "chain step dim"]
+) -> Float[np.ndarray, "dim dim"] | None:
     """The geometric mean of the draws' covariance and the inverse of their gradients' (Seyboldt et al., nutpie).
 
-    For a Gaussian it is exact from a few draws, however poorly they have explored. None if the chains did not move.
+    It serves as the inverse mass matrix. For a Gaussian it is exact from a few draws, however poorly they have
+    explored. None if the chains did not move.
     """
-    size, dimension = positions.shape[0] * positions.shape[1], positions.shape[2]
+    chains, steps, dimension = positions.shape
+    size = chains * steps
     # Few draws say little about correlations; many should not be shrunk at all, or narrow ridges are lost.
-    effective = size * (size / (5 * dimension)) ** 2 if dense else 0.0
-    if not dense:
-        spreads = [np.mean(np.var(values, axis=1, dtype=float), axis=0) for values in (positions, gradients)]
-        return np.sqrt(spreads[0] / spreads[1]) if np.all(np.array(spreads) > 0) else None
-    draws, slopes = within_chain_cov(positions, effective), within_chain_cov(gradients, effective)
-    if not (np.all(np.diag(draws) > 0) and np.all(np.diag(slopes) > 0) and np.isfinite(slopes).all()):
+    effective = size * (size / (_TRUSTED_DRAWS * dimension)) ** 2
+    position_cov = within_chain_cov(positions, effective)
+    gradient_cov = within_chain_cov(gradients, effective)
+    moved = np.all(np.diag(position_cov) > 0) and np.all(np.diag(gradient_cov) > 0)
+    if not (moved and np.isfinite(gradient_cov).all()):
         return None
-    scale = (np.diag(draws) / np.diag(slopes)) ** 0.25
-    outer = np.outer(scale, scale)
-    root, inverse_root = _power(slopes * outer, 0.5), _power(slopes * outer, -0.5)
-    return inverse_root @ _power(root @ (draws / outer) @ root, 0.5) @ inverse_root * outer
+
+    # The diagonal answer is divided out first, so that the powers are of well-scaled matrices.
+    scale = (np.diag(position_cov) / np.diag(gradient_cov)) ** 0.25
+    scales = np.outer(scale, scale)
+    half, inverse_half = _powers(gradient_cov * scales, 0.5, -0.5)
+    (middle,) = _powers(half @ (position_cov / scales) @ half, 0.5)
+    return inverse_half @ middle @ inverse_half * scales
+
+
+def diagonal_fisher_metric(
+    positions: Float[np.ndarray, "chain step dim"], gradients: Float[np.ndarray, "chain step dim"]
+) -> Float[np.ndarray, " dim"] | None:
+    """As `dense_fisher_metric`, from variances alone."""
+    position_variance = np.mean(np.var(positions, axis=1, dtype=float), axis=0)
+    gradient_variance = np.mean(np.var(gradients, axis=1, dtype=float), axis=0)
+    if not (np.all(position_variance > 0) and np.all(gradient_variance > 0)):
+        return None
+    return np.sqrt(position_variance / gradient_variance)
+
+
+def _powers(matrix: Float[np.ndarray, "dim dim"], *exponents: float) -> list[Float[np.ndarray, "dim dim"]]:
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, _LEAST_EIGENVALUE * values[-1])
+    return [(vectors * values**exponent) @ vectors.T for exponent in exponents]
