@@ -1,16 +1,13 @@
-"""Plots of results. Each function returns a matplotlib figure."""
+"""Plots of results.
 
-from jaxcal.report.plots import (
-    discrepancy,
-    fit,
-    implausibility,
-    pairs,
-    prior_posterior,
-    residuals,
-    surface,
-    traces,
-    validation,
-)
+Each function returns a matplotlib figure, which a notebook shows and `savefig` writes. None uses pyplot or changes a
+global setting. At most 12 parameters, inputs or experiments are drawn, unless they are named.
+"""
+
+from jaxcal.report.plots.errors import residuals, validation
+from jaxcal.report.plots.parameters import pairs, prior_posterior, traces
+from jaxcal.report.plots.predictions import discrepancy, fit
+from jaxcal.report.plots.regions import implausibility, surface
 
 __all__ = [
     "discrepancy",

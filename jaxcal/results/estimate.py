@@ -1,34 +1,61 @@
 """Point estimates."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxcal.data.columns import element_names, require_same_names
+from jaxcal.data.columns import ColumnsLike, element_names, require_same_names
 from jaxcal.gp.prediction import Prediction
 from jaxcal.model.conditional.forecast import marginals
-from jaxcal.model.conditional.request import request
+from jaxcal.model.conditional.request import Request, request
 from jaxcal.model.problem import Problem
-from jaxcal.results import forecast
-from jaxcal.results.posterior import as_html
+from jaxcal.results.forecast import forecast
 from jaxcal.results.record import Record, file_contents
+from jaxcal.results.summary import as_html
 from jaxcal.runtime.arrays import Params
+from jaxcal.runtime.files import PathLike
 from jaxcal.runtime.precision import is_64_bit, precision, require
 from jaxcal.storage import archive
 from jaxcal.target.batches import log_likelihoods
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HYPERPARAMETER = "hyperparameter_"  # the prefix of their keys in `arrays`
+
+# Steps of the central differences that carry the parameters' uncertainty into a prediction, in sds of the estimate.
+_FINE_STEP = 1e-3
+_COARSE_STEP = 0.3  # where rounding in 32 bits, or a rough simulator, would swamp a fine one
+
 
 class Estimate(eqx.Module):
-    """The best `params` found, and whether the search `converged`; `message` says why it stopped.
+    """The best parameters that `optimize`, `least_squares` or `gaussian_calibration` found. It is an immutable PyTree.
 
-    What its method does not give is None.
+    What its method does not give, such as `cov` or `gain`, is None.
+
+    Attributes:
+        problem: The problem that was solved. If the estimate was loaded without its functions, any use of this raises
+            an `InputError` that names them.
+        values: The arrays of `params`, in the order of `names`.
+        arrays: Whatever else the method gave. Read it through `cov`, `rss` and the other properties.
+        names: Of the parameters.
+        converged: Whether the search reached an optimum.
+        message: Why it stopped.
+        record: How it was made: the method, its key, and its own doubts.
+
+    Example:
+        >>> estimate = jc.least_squares(fall_time, field, {"g": 9.0})
+        >>> estimate.converged, round(float(estimate.params["g"]))
+        (True, 10)
     """
 
     problem: Problem
     values: tuple[np.ndarray, ...]
-    arrays: dict[str, Any]
+    arrays: dict[str, np.ndarray]
     names: tuple[str, ...] = eqx.field(static=True)
     converged: bool = eqx.field(static=True)
     message: str = eqx.field(static=True)
@@ -36,83 +63,134 @@ class Estimate(eqx.Module):
 
     @property
     def params(self) -> Params:
+        """The estimate of each parameter, by name, in the user's units."""
         return {name: np.asarray(value)[()] for name, value in zip(self.names, self.values)}
 
     @property
     def labels(self) -> list[str]:
-        """One for each element of each parameter: the order of `cov`."""
+        """One for each element of each parameter, such as "g" or "w[0]": the order of `cov`."""
         return [label for name, value in self.params.items() for label in element_names(name, np.shape(value))]
 
     @property
     def cov(self) -> Float[np.ndarray, "p p"] | None:
+        """The covariance of the estimate, in the order of `labels`.
+
+        From `least_squares`, a parameter that the data leave undetermined has infinite variance and NaN covariances.
+        """
         return self.arrays.get("cov")
 
     @property
     def sd(self) -> Params | None:
-        return None if self.cov is None else self._by_name(np.sqrt(np.diagonal(self.cov)))
+        """The roots of the diagonal of `cov`, by name."""
+        if self.cov is None:
+            return None
+        return self._by_name(np.sqrt(np.diagonal(self.cov)))
 
     @property
     def log_likelihood(self) -> float:
+        """At the estimate. Unless the method gave it, each use evaluates the model."""
         if "log_likelihood" in self.arrays:
             return float(self.arrays["log_likelihood"])
         with precision(require(self.problem.dtype)):
-            return float(log_likelihoods(self.problem.likelihood, self._batch(self._vector[None]))[0])
+            (value,) = log_likelihoods(self.problem.likelihood, self.flat())
+        return float(value)
 
     @property
     def rss(self) -> float | None:
         """The weighted sum of squared residuals, from `least_squares`."""
-        return float(self.arrays["rss"]) if "rss" in self.arrays else None
+        if "rss" not in self.arrays:
+            return None
+        return float(self.arrays["rss"])
 
     @property
     def bootstrap(self) -> Params | None:
-        """The refits to resampled residuals. They show the estimator's sampling spread, and are not a posterior."""
-        return self._by_name(self.arrays["bootstrap"]) if "bootstrap" in self.arrays else None
+        """The refits to resampled residuals, from `least_squares`: for each name, an array of shape (refits, ...).
+
+        They show the estimator's sampling spread, and are not a posterior.
+        """
+        if "bootstrap" not in self.arrays:
+            return None
+        return self._by_name(self.arrays["bootstrap"])
 
     @property
     def hyperparameters(self) -> Params:
-        """Of the discrepancy and noise that `least_squares` fitted to its residuals."""
-        prefix = "hyperparameter_"
-        return {name.removeprefix(prefix): value for name, value in self.arrays.items() if name.startswith(prefix)}
+        """Of the discrepancy and noise that `least_squares` fitted to its residuals. Empty if it fitted none."""
+        return {
+            name.removeprefix(_HYPERPARAMETER): value
+            for name, value in self.arrays.items()
+            if name.startswith(_HYPERPARAMETER)
+        }
 
     @property
     def gain(self) -> Float[np.ndarray, "p values"] | None:
-        """The Kalman gain K = A J' R^-1, over the field's values row by row."""
+        """The Kalman gain K = A J' R^-1, from `gaussian_calibration`, over the field's values row by row.
+
+        A is the posterior covariance, J the simulator's Jacobian, and R the covariance of the errors.
+        """
         return self.arrays.get("gain")
 
-    def bias(self, theta: Params) -> Params | None:
-        """(K J - I)(theta - mu): how far the prior pulls the estimate on average, if `theta` is the truth."""
+    def bias(self, theta: Mapping[str, ArrayLike]) -> Params | None:
+        """How far the prior pulls the estimate on average: (K J - I)(theta - mu), where mu is the prior's mean.
+
+        Args:
+            theta: The value of each parameter that is supposed to be the truth.
+
+        Returns:
+            The expected error of each parameter, by name. None unless the method was `gaussian_calibration`.
+        """
         if "resolution" not in self.arrays:
             return None
         require_same_names("theta", list(theta), "the estimate", self.names)
-        offset = np.concatenate([np.ravel(theta[name]) for name in self.names]) - self.arrays["prior_mean"]
+        truth = np.concatenate([np.ravel(theta[name]) for name in self.names])
+        offset = truth - self.arrays["prior_mean"]
         return self._by_name(self.arrays["resolution"] @ offset - offset)
 
-    def summary(self) -> Any:
+    def summary(self) -> "pd.DataFrame":
+        """Tabulate the estimate.
+
+        Returns:
+            A row for each of `labels`, and the column `estimate`. With a `cov` there is also `sd`, and with a
+            `bootstrap` there are `bootstrap_sd`, `bootstrap_q2.5` and `bootstrap_q97.5`.
+        """
         import pandas as pd
 
-        columns = {"estimate": self._vector} | ({} if self.cov is None else {"sd": np.sqrt(np.diagonal(self.cov))})
-        if (refits := self.arrays.get("bootstrap")) is not None:
+        columns = {"estimate": self._vector}
+        if self.cov is not None:
+            columns["sd"] = np.sqrt(np.diagonal(self.cov))
+        if "bootstrap" in self.arrays:
+            refits = self.arrays["bootstrap"]
             low, high = np.quantile(refits, [0.025, 0.975], axis=0)
             columns |= {"bootstrap_sd": refits.std(axis=0), "bootstrap_q2.5": low, "bootstrap_q97.5": high}
         return pd.DataFrame(columns, index=pd.Index(self.labels, name="parameter"))
 
-    def predict(self, x: Any = None, of: str = "reality", *, support: Any = None) -> Prediction:
-        """As `Posterior.predict`, at the estimate. A `cov` adds the parameters' uncertainty, to first order."""
-        ask = request(self.problem, x, support, of)
-        drawn = of == "observation" and not self.problem.traits.has_gaussian_errors
-        if self.cov is None or drawn or not np.isfinite(self.cov).all() or not np.all(np.diagonal(self.cov) > 0):
-            return forecast.forecast(self.problem, self._batch(self._vector[None]), ask)
-        sd = np.sqrt(np.diagonal(self.cov))
-        values, vectors = np.linalg.eigh(self.cov / np.outer(sd, sd))
-        step = 1e-3 if is_64_bit() and self.problem.execution.differentiable else 0.3
-        shifts = step * (vectors * np.sqrt(np.maximum(values, 0))).T * sd
-        params = self._batch(self._vector + np.vstack([0 * sd, shifts, -shifts]))
-        means, variances, noise = marginals(self.problem, params, ask)
-        slopes = (means[1 : 1 + len(sd)] - means[1 + len(sd) :]) / (2 * step)
-        return Prediction(means[0], variances[0] + np.sum(slopes**2, axis=0), noise[0], ask.at.support)
+    def predict(self, x: ColumnsLike = None, of: str = "reality", *, support: ArrayLike | None = None) -> Prediction:
+        """Predict at new inputs, as `Posterior.predict` does, but at the estimate.
 
-    def save(self, path: Any, *, overwrite: bool = False) -> None:
-        """As netCDF, for `jc.load`."""
+        A finite `cov` adds the parameters' uncertainty to first order, except to an observation under a noise function.
+
+        Args:
+            x: Inputs with the field's columns. Left out, they are the field's own rows.
+            of: "reality", which is the simulator plus any discrepancy; the "simulator" or the "discrepancy" alone; or
+                a new "observation", which adds the noise.
+            support: For curves, the points to predict at, as in `Posterior.predict`.
+
+        Returns:
+            The prediction, with its `mean`, `sd` and `interval` for each value.
+        """
+        wanted = request(self.problem, x, support, of)
+        is_drawn = of == "observation" and not self.problem.traits.has_gaussian_errors
+        cov = self.cov
+        if cov is None or is_drawn or not _is_usable(cov):
+            return forecast(self.problem, self.flat(), wanted)
+        return self._delta_method(wanted, cov)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write it as netCDF, for `jc.load`. The file holds the problem too, but for its functions.
+
+        Args:
+            path: The file.
+            overwrite: Whether a file that exists may be replaced.
+        """
         parts = {
             "values": self.values,
             "arrays": self.arrays,
@@ -120,39 +198,69 @@ class Estimate(eqx.Module):
             "converged": self.converged,
             "message": self.message,
         }
-        archive.write(
-            path,
-            "estimate",
-            file_contents(self.problem, self.record, parts),
-            key_data=self.record.key,
-            overwrite=overwrite,
-        )
+        contents = file_contents(self.problem, self.record, parts)
+        archive.write(path, "estimate", contents, key_data=self.record.key, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        status = "converged" if self.converged else "NOT converged"
+        table = self.summary().to_string(float_format="{:.6g}".format)
+        return f"Estimate by {self.record.method}, {status}: {self.message}\n{table}"
 
     def _repr_html_(self) -> str:
-        return as_html(repr(self).partition("\n")[0], self.summary(), self.record.notes)
+        headline, _, _ = repr(self).partition("\n")
+        return as_html(headline, self.summary(), self.record.notes)
+
+    # What follows is what the rest of the package builds on.
 
     def flat(self) -> Params:
         """The estimate as a batch of one."""
-        return self._batch(self._vector[None])
+        return self._as_batch(self._vector[None])
+
+    def _delta_method(self, wanted: Request, cov: Float[np.ndarray, "p p"]) -> Prediction:
+        """The prediction at the estimate, plus the variance of its mean's linear change with the parameters."""
+        is_smooth = is_64_bit() and self.problem.execution.differentiable
+        step = _FINE_STEP if is_smooth else _COARSE_STEP
+        shifts = _principal_steps(cov, step)
+        no_shift = np.zeros_like(shifts[:1])
+        points = self._vector + np.vstack([no_shift, shifts, -shifts])
+        means, variances, run_variances = marginals(self.problem, self._as_batch(points), wanted)
+        size = len(shifts)
+        centre = 0
+        forward = slice(1, 1 + size)
+        backward = slice(1 + size, None)
+        jacobian = (means[forward] - means[backward]) / (2 * step)
+        variance = variances[centre] + np.sum(jacobian**2, axis=0)
+        return Prediction(means[centre], variance, run_variances[centre], wanted.at.support)
 
     @property
     def _vector(self) -> Float[np.ndarray, " p"]:
         return np.concatenate([np.ravel(value) for value in self.values])
 
     def _by_name(self, vectors: Float[np.ndarray, "*batch p"]) -> Params:
-        parts = np.split(vectors, np.cumsum([np.size(value) for value in self.values])[:-1], axis=-1)
+        """The inverse of `_vector`."""
+        ends = np.cumsum([np.size(value) for value in self.values])
+        parts = np.split(vectors, ends[:-1], axis=-1)
+        batch = vectors.shape[:-1]
         return {
-            n: part.reshape((*vectors.shape[:-1], *np.shape(v)))[()]
-            for n, v, part in zip(self.names, self.values, parts)
+            name: part.reshape((*batch, *np.shape(value)))[()]
+            for name, value, part in zip(self.names, self.values, parts)
         }
 
-    def _batch(self, vectors: Float[np.ndarray, "size p"]) -> Params:
-        fixed = {
-            name: np.broadcast_to(value, (len(vectors), *value.shape)) for name, value in self.hyperparameters.items()
-        }
-        return self._by_name(vectors) | fixed
+    def _as_batch(self, vectors: Float[np.ndarray, "size p"]) -> Params:
+        """With the same hyperparameters for each."""
+        params = self._by_name(vectors)
+        for name, value in self.hyperparameters.items():
+            params[name] = np.broadcast_to(value, (len(vectors), *value.shape))
+        return params
 
-    def __repr__(self) -> str:
-        status = "converged" if self.converged else "NOT converged"
-        table = self.summary().to_string(float_format="{:.6g}".format)
-        return f"Estimate by {self.record.method}, {status}: {self.message}\n{table}"
+
+def _is_usable(cov: Float[np.ndarray, "p p"]) -> bool:
+    return bool(np.isfinite(cov).all() and np.all(np.diagonal(cov) > 0))
+
+
+def _principal_steps(cov: Float[np.ndarray, "p p"], step: float) -> Float[np.ndarray, "p p"]:
+    """Rows whose outer products sum to `step**2 * cov`. They are found from the correlations, which have no units."""
+    sd = np.sqrt(np.diagonal(cov))
+    eigenvalues, eigenvectors = np.linalg.eigh(cov / np.outer(sd, sd))
+    axes = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
+    return step * axes.T * sd

@@ -11,28 +11,48 @@ from jaxcal.runtime.errors import warn
 from jaxcal.runtime.keys import new_key_data
 from jaxcal.target.batches import batch_size, evenly
 
-_MOST_NUMBERS = 2 * 10**7  # draws times predicted values that are kept for intervals
+# How many draws of the parameters are averaged over. The error falls only as their root, so costly models get fewer.
+_DRAWS_IF_CHEAP = 4000
+_DRAWS_IF_COSTLY = 1000
+_DRAWS_ON_HOST = 200  # each is a run of the user's simulator
+_CHEAP_BYTES = 2**18  # the memory of one evaluation stands in for its time
+
+_MOST_NUMBERS = 2 * 10**7  # draws times predicted values that are kept for intervals: 160 MB in each array
+_FEWEST_DRAWS = 20  # however many values are predicted, so that the parameters' uncertainty still shows
+_NOISE_DRAWS = 4000  # from the user's distribution: they leave 100 beyond each end of a 95% interval
 
 
 def default_draws(problem: Problem) -> int:
+    """How many draws of the parameters this problem can afford to be evaluated at."""
     execution = problem.execution
-    return 200 if execution.on_host else 4000 if execution.evaluation_bytes < 2**18 else 1000
+    if execution.on_host:
+        return _DRAWS_ON_HOST
+    if execution.evaluation_bytes < _CHEAP_BYTES:
+        return _DRAWS_IF_CHEAP
+    return _DRAWS_IF_COSTLY
 
 
 def forecast(problem: Problem, params: Params, request: Request, draws: int | None = None) -> Prediction:
-    """The average over a batch of parameters."""
-    room = max(20, _MOST_NUMBERS // (request.at.rows * request.width))
-    params = evenly(params, draws or min(default_draws(problem), room))
+    """The mixture over a batch of parameters: over `draws` of them, or as many as time and memory allow."""
+    most_draws = max(_FEWEST_DRAWS, _MOST_NUMBERS // (request.at.rows * request.width))
+    params = evenly(params, draws or min(default_draws(problem), most_draws))
     if request.quantity.noise and not problem.traits.has_gaussian_errors:
-        # The user's distribution may have no moments, so it is drawn from, with a fixed key.
-        size = max(batch_size(params), min(4000, room))
-        params = take(params, np.arange(size) % batch_size(params))
-        values = realisations(problem, params, request, new_key_data(np.random.default_rng(0), size))
-        each = Marginals(values, np.zeros_like(values), np.zeros_like(values))
+        size = max(batch_size(params), min(_NOISE_DRAWS, most_draws))
+        components = _point_masses(problem, params, request, size)
     else:
-        each = marginals(problem, params, request)
-    if not np.isfinite(each.mean).all():
+        components = marginals(problem, params, request)
+    if not np.isfinite(components.mean).all():
         warn("The simulator gives NaN at some of these inputs, so the prediction is NaN there.")
-    mean, variance, run_variance = (np.mean(part, axis=0, dtype=float) for part in each)
-    variance += np.var(each.mean, axis=0, dtype=float)
-    return Prediction(mean, variance, run_variance, request.at.support, (each.mean, each.variance))
+    mean = np.mean(components.mean, axis=0, dtype=float)
+    variance_within = np.mean(components.variance, axis=0, dtype=float)
+    variance_between = np.var(components.mean, axis=0, dtype=float)
+    run_variance = np.mean(components.run_variance, axis=0, dtype=float)
+    mixture = (components.mean, components.variance)
+    return Prediction(mean, variance_within + variance_between, run_variance, request.at.support, mixture)
+
+
+def _point_masses(problem: Problem, params: Params, request: Request, size: int) -> Marginals:
+    """The user's distribution may have no moments, so it is drawn from, with a fixed key."""
+    repeated = take(params, np.arange(size) % batch_size(params))
+    values = realisations(problem, repeated, request, new_key_data(np.random.default_rng(0), size))
+    return Marginals(values, np.zeros_like(values), np.zeros_like(values))

@@ -1,17 +1,21 @@
 """`load`: from a file to the result that it holds."""
 
+import contextlib
 import functools
 import importlib
 import pkgutil
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from jaxcal import emulators, gp, model
 from jaxcal.emulators.emulator import Emulator
+from jaxcal.model.problem import Problem
 from jaxcal.results.absent import AbsentProblem
+from jaxcal.results.draws import Population
 from jaxcal.results.estimate import Estimate
-from jaxcal.results.posterior import Population, Posterior
+from jaxcal.results.posterior import Posterior
 from jaxcal.results.record import Record
 from jaxcal.runtime.errors import CalibrationWarning, InputError, listing
 from jaxcal.runtime.files import PathLike
@@ -35,7 +39,11 @@ def load(
         **functions: Any other code, under the name of the argument that took it, such as `noise` or `basis`.
 
     Returns:
-        The posterior, estimate or emulator.
+        The posterior, estimate or emulator. For a type checker, narrow it with `isinstance`.
+
+    Raises:
+        InputError: If the file is missing, damaged or of a later format; if it has no use for a function that was
+            passed; or if it holds an emulator, and a function that this was made with was not passed.
 
     Example:
         >>> posterior.save("posterior.nc")
@@ -44,7 +52,9 @@ def load(
     """
     file = Path(path).expanduser()
     stored = archive.read(file)
-    given = functions if simulator is None else functions | {"simulator": simulator}
+    given = dict(functions)
+    if simulator is not None:
+        given["simulator"] = simulator
     if unwanted := given.keys() - set(stored.needs):
         raise InputError(
             f"{file.name} has no use for {listing(unwanted)}. What it takes again: {listing(stored.needs)}."
@@ -52,27 +62,55 @@ def load(
     _import_stored_classes()
     decode = Decoder(stored.arrays, given)
     if stored.kind == "emulator":
-        emulator = _rebuilt(stored, decode, "emulator")
-        if isinstance(emulator, AbsentProblem):
-            raise InputError(advice_to_pass_again(stored.needs))
-        return emulator
-    problem = _rebuilt(stored, decode, "problem")
+        return _emulator(stored, decode)
+    if stored.kind == "estimate":
+        return _estimate(stored, decode)
+    return _posterior(stored, decode)
+
+
+def _emulator(stored: archive.Archive, decode: Decoder) -> Emulator:
+    try:
+        with _as_it_was_made(stored):
+            return decode(stored.specs["emulator"])
+    except MissingCode:
+        raise InputError(advice_to_pass_again(stored.needs)) from None
+
+
+def _estimate(stored: archive.Archive, decode: Decoder) -> Estimate:
+    problem = _problem(stored, decode)
+    record = Record(**decode(stored.specs["record"]))
+    return Estimate(problem=problem, record=record, **decode(stored.specs["parts"]))
+
+
+def _posterior(stored: archive.Archive, decode: Decoder) -> Posterior:
+    problem = _problem(stored, decode)
     record = Record(**decode(stored.specs["record"]))
     parts = decode(stored.specs["parts"])
-    if stored.kind == "estimate":
-        return Estimate(problem=problem, record=record, **parts)
-    population = Population(*parts["population"]) if parts["population"] else None
-    draws = tuple(stored.chains.draws.values())
-    return Posterior(problem, draws, dict(stored.chains.stats), parts["figures"], parts["names"], record, population)
+    return Posterior(
+        problem=problem,
+        values=tuple(stored.chains.draws.values()),
+        stats=dict(stored.chains.stats),
+        figures=parts["figures"],
+        names=parts["names"],
+        record=record,
+        population=Population(*parts["population"]) if parts["population"] else None,
+    )
 
 
-def _rebuilt(stored: archive.Archive, decode: Decoder, name: str) -> Any:
-    # Its doubts were raised when it was made.
+def _problem(stored: archive.Archive, decode: Decoder) -> Problem:
+    try:
+        with _as_it_was_made(stored):
+            return decode(stored.specs["problem"])
+    except MissingCode:
+        # It raises at any use, so no caller need allow for it.
+        return cast(Problem, AbsentProblem(stored.needs))
+
+
+@contextlib.contextmanager
+def _as_it_was_made(stored: archive.Archive) -> Iterator[None]:
+    """In its own precision, and without the warnings that were given then."""
     with precision(stored.dtype), warnings.catch_warnings(action="ignore", category=CalibrationWarning):
-        try:
-            return decode(stored.specs[name])
-        except MissingCode:
-            return AbsentProblem(stored.needs)
+        yield
 
 
 @functools.cache

@@ -1,69 +1,64 @@
 """Draws from a posterior, and what follows from them."""
 
-import html
 import weakref
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxcal._version import __version__
-from jaxcal.data.columns import element_names
+from jaxcal.data.columns import ColumnsLike
 from jaxcal.gp.prediction import Prediction
 from jaxcal.model.conditional.coefficients import draw_coefficients
 from jaxcal.model.conditional.forecast import realisations
 from jaxcal.model.conditional.request import request
 from jaxcal.model.problem import Problem
-from jaxcal.results import forecast
-from jaxcal.results.diagnostics.convergence import chain_statistics, convergence_problems
-from jaxcal.results.diagnostics.findings import Finding, findings
+from jaxcal.results.arviz_layout import arviz_groups
+from jaxcal.results.diagnostics.convergence import convergence_problems
+from jaxcal.results.diagnostics.diagnosis import findings
+from jaxcal.results.diagnostics.findings import Finding
 from jaxcal.results.diagnostics.loo import LeftOut, leave_one_out
+from jaxcal.results.draws import Population, elements
+from jaxcal.results.forecast import forecast
 from jaxcal.results.record import Record, file_contents
+from jaxcal.results.summary import as_html, summarise_chains, summarise_population
 from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.checks import check_int
 from jaxcal.runtime.errors import warn
+from jaxcal.runtime.files import PathLike
 from jaxcal.runtime.keys import Key, generator, new_key_data
 from jaxcal.storage import archive
-from jaxcal.storage.netcdf import Group, labelled_group, to_datatree
-from jaxcal.target.batches import evenly
+from jaxcal.storage.netcdf import Group, to_datatree
+from jaxcal.target.batches import batch_size, evenly
 
-QUANTILES = {"q2.5": 0.025, "q5": 0.05, "q50": 0.5, "q95": 0.95, "q97.5": 0.975}
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
-
-_FINDINGS: dict[int, list[Finding]] = {}  # by the id of a living posterior, which is itself immutable
-
-
-def as_html(title: str, table: Any, doubts: Iterable[str]) -> str:
-    items = "".join(f"<li>{html.escape(doubt)}</li>" for doubt in doubts)
-    body = table.to_html(float_format="{:.4g}".format)
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(title)}</b></p>{body}<ul>{items}</ul></div>'
-
-
-def elements(draws: Params) -> Iterator[tuple[str, Float[np.ndarray, "chain draw"]]]:
-    """Each scalar among the draws, with its label."""
-    for name, values in draws.items():
-        columns = np.asarray(values, dtype=float).reshape(*values.shape[:2], -1)
-        yield from zip(element_names(name, values.shape[2:]), np.moveaxis(columns, 2, 0))
-
-
-class Population(NamedTuple):
-    """ABC's weighted particles."""
-
-    values: dict[str, np.ndarray]
-    weights: Float[np.ndarray, " particles"]
-
-    def summary(self, values: Float[np.ndarray, " particles"]) -> list[float]:
-        mean, size = self.weights @ values, 1 / np.sum(self.weights**2)
-        quantiles = np.quantile(values, list(QUANTILES.values()), weights=self.weights, method="inverted_cdf")
-        return [mean, np.sqrt(self.weights @ (values - mean) ** 2), *quantiles, size, size, np.nan]
+# By the id of a living posterior. It is immutable, so it cannot hold them itself, and they cannot go stale.
+_FINDINGS: dict[int, list[Finding]] = {}
 
 
 class Posterior(eqx.Module):
-    """`draws[name]` has shape (chain, draw, ...), in the user's units. `stats` and `figures` are the sampler's own.
+    """Draws of a problem's parameters given the data: what `calibrate` returns. It is an immutable PyTree.
 
-    After ABC the draws are a resampling of the weighted `population`, and the summary uses the weights.
+    Attributes:
+        problem: The problem that was calibrated. If the posterior was loaded without its functions, any use of this
+            raises an `InputError` that names them.
+        values: The arrays of `draws`, in the order of `names`.
+        stats: The sampler's own values for each draw, of shape (chain, draw), such as "lp" and "diverging".
+        figures: The sampler's own numbers for the whole run, such as "log_evidence_se".
+        names: Of the parameters, hyperparameters too.
+        record: How it was made: the method, its key, and its own doubts.
+        population: After ABC, the weighted particles; else None. The draws are then a resampling of these, and the
+            summary uses the weights.
+
+    Example:
+        >>> list(posterior.summary().index)
+        ['g']
+        >>> posterior.predict({"height": [2.0, 4.0]}).mean.round(1)
+        array([0.6, 0.9])
     """
 
     problem: Problem
@@ -76,87 +71,127 @@ class Posterior(eqx.Module):
 
     @property
     def draws(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        """For each parameter's name, an array of shape (chain, draw, ...), in the user's units."""
         return dict(zip(self.names, self.values))
 
     @property
     def log_evidence(self) -> float | None:
-        """None unless the method estimates it."""
+        """The log of the marginal likelihood. None unless the method estimates it, as `SMC` and `Laplace` do."""
         return self.figures.get("log_evidence")
 
-    def summary(self, *, diagnose: bool = True) -> Any:
-        """A DataFrame with a row for each parameter: mean, sd, quantiles, bulk and tail ESS, and R-hat.
+    def summary(self, *, diagnose: bool = True) -> "pd.DataFrame":
+        """Tabulate the draws.
 
-        It also warns of what `diagnose` finds in the model, and lists all findings in the table's `attrs["warnings"]`.
+        Args:
+            diagnose: Whether to warn of what `diagnose` finds in the model, and to list all findings in the table's
+                `attrs["warnings"]`. The first time, that evaluates the model at a few of the draws.
+
+        Returns:
+            A row for each parameter, or each element of one. The columns are `mean`, `sd`, the quantiles `q2.5`, `q5`,
+            `q50`, `q95` and `q97.5`, the effective sample sizes `ess_bulk` and `ess_tail`, and `r_hat`.
         """
         table = self._table()
         if diagnose:
             table.attrs["warnings"] = [str(finding) for finding in self.diagnose()]
-            for finding in self._findings():
+            for finding in self._model_findings():
                 warn(str(finding))
         return table
 
     def diagnose(self) -> list[Finding]:
-        """Every reason found to doubt this posterior, each with what to do next. A healthy problem has none."""
-        return [Finding("sampling", (), text, "") for text in self.sampling_problems()] + self._findings()
+        """Look for reasons to doubt this posterior. If it was loaded without its functions, only sampling is checked.
 
-    def _findings(self) -> list[Finding]:
-        if not isinstance(self.problem, Problem):  # it was loaded without its functions
-            return []
-        if id(self) not in _FINDINGS:
-            _FINDINGS[id(self)] = list(findings(self.problem, self.flat()))
-            weakref.finalize(self, _FINDINGS.pop, id(self))
-        return _FINDINGS[id(self)]
-
-    def _table(self) -> Any:
-        import pandas as pd
-
-        if self.population is None:
-            rows = {name: self._summarise(values) for name, values in elements(self.draws)}
-        else:
-            particles = {name: self.population.values[name][None] for name in self.names}
-            rows = {name: self.population.summary(values[0]) for name, values in elements(particles)}
-        columns = ["mean", "sd", *QUANTILES, "ess_bulk", "ess_tail", "r_hat"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
-
-    def _summarise(self, values: np.ndarray) -> list[float]:
-        sd = values.std(ddof=1) if values.size > 1 else np.nan
-        return [values.mean(), sd, *np.quantile(values, list(QUANTILES.values())), *chain_statistics(values)]
+        Returns:
+            Every reason found, each with what to do next. A healthy problem has none.
+        """
+        of_sampling = [Finding("sampling", (), message, advice="") for message in self.sampling_problems()]
+        return of_sampling + self._model_findings()
 
     def predict(
-        self, x: Any = None, of: str = "reality", *, support: Any = None, draws: int | None = None
+        self, x: ColumnsLike = None, of: str = "reality", *, support: ArrayLike | None = None, draws: int | None = None
     ) -> Prediction:
-        """ "reality", "simulator", "discrepancy" or a new "observation" at `x`, given the field data.
+        """Predict at new inputs, given the field data.
 
-        Without `x` it is at the field's own rows. The result is the mixture over `draws` evenly spaced draws.
+        Args:
+            x: Inputs with the field's columns. Left out, they are the field's own rows.
+            of: "reality", which is the simulator plus any discrepancy; the "simulator" or the "discrepancy" alone; or
+                a new "observation", which adds the noise.
+            support: For curves, the points to predict at: one vector, or one for each row of `x`. Left out, the field's
+                support. If its curves each have their own, an emulator's support, or else an even grid across them.
+            draws: How many evenly spaced draws to use. Left out, up to 4,000, and fewer for a costly model or for very
+                many predicted values.
+
+        Returns:
+            The mixture over those draws, with its `mean`, `sd` and `interval` for each value.
         """
-        ask = request(self.problem, x, support, of)
-        return forecast.forecast(self.problem, self.flat(), ask, None if draws is None else check_int("draws", draws))
+        wanted = request(self.problem, x, support, of)
+        size = None if draws is None else check_int("draws", draws)
+        return forecast(self.problem, self.flat(), wanted, size)
 
     def sample(
-        self, x: Any = None, of: str = "reality", *, key: Key, support: Any = None, draws: int = 200
+        self,
+        x: ColumnsLike = None,
+        of: str = "reality",
+        *,
+        key: Key,
+        support: ArrayLike | None = None,
+        draws: int = 200,
     ) -> Float[np.ndarray, "draws n *d"]:
-        """As `predict`, but joint draws across the rows of `x`, each from another posterior draw."""
-        ask, params = (
-            request(self.problem, x, support, of),
-            evenly(self.flat(), check_int("draws", draws)),
-        )
-        return realisations(self.problem, params, ask, new_key_data(generator(key), len(params[self.names[0]])))
+        """Draw what `predict` describes, jointly across the rows of `x`.
 
-    def trend(self, *, key: Key, draws: int = 1000) -> dict[str, Float[np.ndarray, "draws terms"]]:
-        """Draws of the "emulator" and "discrepancy" trends: the intercept and then slopes, in the user's units."""
+        Args:
+            x: Inputs with the field's columns. Left out, they are the field's own rows.
+            of: "reality", "simulator", "discrepancy" or "observation", as in `predict`.
+            key: An integer or a JAX key.
+            support: For curves, the points to draw at, as in `predict`.
+            draws: How many. Each is from another posterior draw, so there are at most as many as those.
+
+        Returns:
+            An array of shape (draws, n), or (draws, n, d) for vector output.
+        """
+        wanted = request(self.problem, x, support, of)
         params = evenly(self.flat(), check_int("draws", draws))
-        return draw_coefficients(self.problem, params, new_key_data(generator(key), len(params[self.names[0]])))
+        key_data = new_key_data(generator(key), batch_size(params))
+        return realisations(self.problem, params, wanted, key_data)
+
+    def trend(self, *, key: Key, draws: int = 1000) -> Params:
+        """Draw the coefficients of the emulator's and the discrepancy's trends, which samplers integrate out.
+
+        Args:
+            key: An integer or a JAX key.
+            draws: How many. Each is from another posterior draw, so there are at most as many as those.
+
+        Returns:
+            For "emulator" and "discrepancy", where they have a trend, an array of shape (draws, terms): the intercept
+            and then the slopes, in the user's units.
+        """
+        params = evenly(self.flat(), check_int("draws", draws))
+        key_data = new_key_data(generator(key), batch_size(params))
+        return draw_coefficients(self.problem, params, key_data)
 
     def loo(self) -> LeftOut:
-        """Each row of the field predicted from the others: its `log_density`, `error`, `sd` and `pareto_k`."""
+        """Predict each row of the field from the others, by Pareto-smoothed importance sampling. Nothing is refitted.
+
+        Returns:
+            Each row's `log_density`, `error`, `sd` and `pareto_k`.
+        """
         return leave_one_out(self.problem, self.flat())
 
-    def to_datatree(self) -> Any:
-        """An `xarray.DataTree` in ArviZ's layout."""
+    def to_datatree(self) -> "xr.DataTree":
+        """Lay the posterior out for ArviZ.
+
+        Returns:
+            The group `posterior`, and where there is something to put in them, `sample_stats`, `observed_data` (the
+            field's y) and `constant_data` (its x).
+        """
         return to_datatree(self._arviz_groups())
 
-    def save(self, path: Any, *, overwrite: bool = False) -> None:
-        """As netCDF, for ArviZ and `jc.load`."""
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write it as netCDF, for ArviZ and `jc.load`. The file holds the problem too, but for its functions.
+
+        Args:
+            path: The file.
+            overwrite: Whether a file that exists may be replaced.
+        """
         parts = {
             "names": self.names,
             "figures": self.figures,
@@ -173,27 +208,6 @@ class Posterior(eqx.Module):
             groups=self._arviz_groups(),
         )
 
-    def _arviz_groups(self) -> dict[str, Group]:
-        credit = {"inference_library": "jaxcal", "inference_library_version": __version__}
-        groups = {"posterior": labelled_group(self.draws, ("chain", "draw"), **credit)}
-        if self.stats:
-            groups["sample_stats"] = labelled_group(self.stats, ("chain", "draw"))
-        if isinstance(self.problem, Problem):
-            field = self.problem.field
-            groups["observed_data"] = labelled_group({"y": field.y}, ("row",))
-            if field.x_names:
-                columns = {f"x_{name}": column for name, column in zip(field.x_names, field.matrix().T)}
-                groups["constant_data"] = labelled_group(columns, ("row",))
-        return groups
-
-    def flat(self) -> Params:
-        """The draws of all chains, end to end."""
-        return {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
-
-    def sampling_problems(self) -> list[str]:
-        diverging = self.stats.get("diverging", np.zeros(1))
-        return [*convergence_problems(self._table(), int(diverging.sum()), diverging.size), *self.record.notes]
-
     def __repr__(self) -> str:
         chains, draws = self.values[0].shape[:2]
         table = self._table().drop(columns=["q5", "q95"]).to_string(float_format="{:.4g}".format)
@@ -201,3 +215,37 @@ class Posterior(eqx.Module):
 
     def _repr_html_(self) -> str:
         return as_html(f"Posterior by {self.record.method}", self._table(), map(str, self.diagnose()))
+
+    # What follows is what the rest of the package builds on.
+
+    def flat(self) -> Params:
+        """The draws of all chains, end to end."""
+        return {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
+
+    def sampling_problems(self) -> list[str]:
+        """The faults of the chains, and the method's own doubts. They need no evaluation of the model."""
+        diverging = self.stats.get("diverging", np.zeros(1))
+        of_chains = convergence_problems(self._table(), int(diverging.sum()), diverging.size)
+        return [*of_chains, *self.record.notes]
+
+    @property
+    def _has_problem(self) -> bool:
+        """False if it was loaded without its functions."""
+        return isinstance(self.problem, Problem)
+
+    def _model_findings(self) -> list[Finding]:
+        if not self._has_problem:
+            return []
+        if id(self) not in _FINDINGS:
+            _FINDINGS[id(self)] = findings(self.problem, self.flat())
+            weakref.finalize(self, _FINDINGS.pop, id(self))
+        return _FINDINGS[id(self)]
+
+    def _table(self) -> "pd.DataFrame":
+        if self.population is not None:
+            return summarise_population(self.population, self.names)
+        return summarise_chains(elements(self.draws))
+
+    def _arviz_groups(self) -> dict[str, Group]:
+        field = self.problem.field if self._has_problem else None
+        return arviz_groups(self.draws, self.stats, field)

@@ -11,11 +11,25 @@ from jaxcal.storage.codec import advice_to_pass_again
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """How a result was made."""
+    """How a result was made.
+
+    Attributes:
+        method: Its name, with any settings.
+        key: The key data of its key; empty if the method has no randomness.
+        notes: The method's own doubts about the result.
+    """
 
     method: str
-    key: tuple[int, ...] = ()  # its key data; empty if the method has no randomness
-    notes: tuple[str, ...] = ()  # the method's own doubts about it
+    key: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def seed(self) -> int | None:
+        """The integer that gives the same key."""
+        if not self.key:
+            return None
+        high, low = self.key[:2]
+        return high << 32 | low
 
 
 def file_contents(problem: Problem | AbsentProblem, record: Record, parts: Mapping[str, object]) -> dict[str, object]:

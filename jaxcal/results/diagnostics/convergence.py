@@ -4,78 +4,111 @@ Ranks are taken on the host, where sorting is much faster than in XLA; the estim
 """
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
+from jaxcal.runtime.arrays import Array
 from jaxcal.runtime.errors import listing
 from jaxcal.runtime.jit.compile import host_jit
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The limits that Vehtari et al. recommend.
 R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400
 
+# Samplers stop a little under the limit, because a parameter's R-hat is not quite that of its unconstrained image.
+_R_HAT_MARGIN = 0.002
+_SHORTEST_HALF_CHAIN = 4  # the estimate of ESS sums pairs of autocorrelations, and needs two pairs
+_MOST_NAMES = 5  # in a message, so that it stays a line or two
+
+
+class ChainStatistics(NamedTuple):
+    """Of one scalar. All are NaN if the chains are very short, constant or not finite."""
+
+    ess_bulk: float
+    ess_tail: float  # the smaller of those for the 5% and the 95% quantile
+    r_hat: float  # the larger of those for the location and the spread
+
+
+def chain_statistics(draws: Float[np.ndarray, "chain draw"]) -> ChainStatistics:
+    """Each chain is split in two, so that one that drifts disagrees with itself."""
+    from numpyro.diagnostics import gelman_rubin
+
+    half = draws.shape[1] // 2
+    if half < _SHORTEST_HALF_CHAIN or not np.isfinite(draws).all() or np.ptp(draws) == 0:
+        return ChainStatistics(np.nan, np.nan, np.nan)
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
+    normalised = _rank_normalised(halves)
+    ess_bulk = _effective_size(normalised.astype(float))
+    ess_low = _effective_size((halves <= low).astype(float))
+    ess_high = _effective_size((halves <= high).astype(float))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        folded = _rank_normalised(np.abs(halves - median))
+        r_hat = np.fmax(gelman_rubin(normalised), gelman_rubin(folded))
+    return ChainStatistics(float(ess_bulk), min(float(ess_low), float(ess_high)), float(r_hat))
+
 
 @host_jit
-def _ess(draws: Float[np.ndarray, "chain draw"]) -> Any:
+def _effective_size(draws: Float[Array, "chain draw"]) -> Float[jax.Array, ""]:
     from blackjax.diagnostics import effective_sample_size
 
     return effective_sample_size(draws)
 
 
-@functools.lru_cache(maxsize=4)
-def _scores(size: int) -> np.ndarray:
-    """Normal scores of the ranks 1, 1.5, 2 and so on; tied draws share a mean rank."""
-    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
-
-
-def _normal_scores(values: np.ndarray) -> np.ndarray:
+def _rank_normalised(values: Float[np.ndarray, "chain draw"]) -> Float[np.ndarray, "chain draw"]:
+    """Each value's normal score. Tied values share their mean rank."""
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return _scores(values.size)[2 * np.cumsum(counts) - counts - 1][which].reshape(values.shape)
+    half_steps_above_rank_one = 2 * np.cumsum(counts) - counts - 1
+    return _normal_scores(values.size)[half_steps_above_rank_one][which].reshape(values.shape)
 
 
-def chain_statistics(draws: Float[np.ndarray, "chain draw"]) -> tuple[float, float, float]:
-    """Bulk ESS, tail ESS and R-hat."""
-    from numpyro.diagnostics import gelman_rubin
-
-    half = draws.shape[1] // 2
-    if half < 4 or not np.isfinite(draws).all() or np.ptp(draws) == 0:
-        return np.nan, np.nan, np.nan
-    split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
-    bulk = _normal_scores(split)
-    sizes = [_ess(series.astype(float)) for series in (bulk, split <= low, split <= high)]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(_normal_scores(np.abs(split - median))))
-    return float(sizes[0]), min(float(sizes[1]), float(sizes[2])), float(r_hat)
+@functools.lru_cache(maxsize=4)  # every parameter of a posterior asks for the same size
+def _normal_scores(size: int) -> Float[np.ndarray, " ranks"]:
+    """Blom's scores, for the ranks 1, 1.5, 2 and so on."""
+    ranks = np.arange(2, 2 * size + 1) / 2
+    return ndtri((ranks - 3 / 8) / (size + 1 / 4))
 
 
 def has_converged(positions: Float[np.ndarray, "chain draw dim"]) -> bool:
-    figures = (chain_statistics(column) for column in np.moveaxis(positions, 2, 0))
-    # A little under the limit, because a parameter's R-hat is not quite that of its unconstrained image.
-    return all(min(bulk, tail) >= ESS_LIMIT and r_hat < R_HAT_LIMIT - 0.002 for bulk, tail, r_hat in figures)
+    """Whether a sampler may stop."""
+    for coordinate in np.moveaxis(positions, 2, 0):
+        statistics = chain_statistics(coordinate)
+        has_enough = min(statistics.ess_bulk, statistics.ess_tail) >= ESS_LIMIT
+        has_mixed = statistics.r_hat < R_HAT_LIMIT - _R_HAT_MARGIN
+        if not (has_enough and has_mixed):
+            return False
+    return True
 
 
-def convergence_problems(table: Any, divergences: int, total: int) -> list[str]:
-    """From a summary table."""
+def convergence_problems(table: "pd.DataFrame", divergences: int, transitions: int) -> list[str]:
+    """A message for each fault of the chains, from their summary table."""
     problems = []
-    unmixed = table.index[~(table["r_hat"] <= R_HAT_LIMIT) & (table["r_hat"].notna() | table["ess_bulk"].isna())]
+    # Weighted particles have an ESS but no R-hat. Chains that have neither are stuck or too short.
+    is_of_chains = table["r_hat"].notna() | table["ess_bulk"].isna()
+    unmixed = table.index[is_of_chains & ~(table["r_hat"] <= R_HAT_LIMIT)]
     if len(unmixed):
         problems.append(
             f"The chains disagree: R-hat is {table['r_hat'].max():.3f}, above {R_HAT_LIMIT}, "
-            f"for {listing(unmixed, 5)}. "
+            f"for {listing(unmixed, _MOST_NAMES)}. "
             "Try more warmup and draws; if chains sit in different modes, use jc.SMC() or tighter priors."
         )
-    least = table[["ess_bulk", "ess_tail"]].min(axis=1)
-    if (least < ESS_LIMIT).any():
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    rough = table.index[ess < ESS_LIMIT]
+    if len(rough):
         problems.append(
-            f"The effective sample size (ESS) is {least.min():.0f}, under {ESS_LIMIT}, for "
-            f"{listing(table.index[least < ESS_LIMIT], 5)}, so means and intervals are rough. Try more draws."
+            f"The effective sample size (ESS) is {ess.min():.0f}, under {ESS_LIMIT}, for "
+            f"{listing(rough, _MOST_NAMES)}, so means and intervals are rough. Try more draws."
         )
     if divergences:
         problems.append(
-            f"{divergences} of {total} transitions were divergent, so part of the posterior may have been missed. "
-            "Try target_accept=0.95 or higher, or tighter priors on the hyperparameters."
+            f"{divergences} of {transitions} transitions were divergent, so part of the posterior may have been "
+            "missed. Try target_accept=0.95 or higher, or tighter priors on the hyperparameters."
         )
     return problems

@@ -14,22 +14,45 @@ from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.precision import precision
 from jaxcal.target.batches import evenly
 
+_WANTED_DRAWS = 1000  # even of a costly model: the Pareto fit uses only the largest few of the weights
+_MOST_NUMBERS = 10**7  # draws times measurements, which keeps each array to 80 MB
+_FEWEST_DRAWS = 100  # however large the field, so that there is still a tail to fit
+
 
 class LeftOut(NamedTuple):
+    """Each of the field's n rows predicted from the others, from `Posterior.loo`. For scalar output, d is 1.
+
+    Attributes:
+        log_density: The log predictive density of each row, of shape (n,). Their sum scores the model.
+        error: The measurement minus its prediction, of shape (n, d).
+        sd: The sd of that prediction, noise included, of shape (n, d). NaN where the likelihood does not give one.
+        pareto_k: The tail shape of each row's importance weights, of shape (n,). Above 0.7, the row has so much
+            influence on the posterior that its figures here are unreliable.
+    """
+
     log_density: Float[np.ndarray, " n"]
-    error: Float[np.ndarray, "n d"]  # the measurement minus its prediction
-    sd: Float[np.ndarray, "n d"]  # of that prediction
+    error: Float[np.ndarray, "n d"]
+    sd: Float[np.ndarray, "n d"]
     pareto_k: Float[np.ndarray, " n"]
 
 
 def leave_one_out(problem: Problem, params: Params) -> LeftOut:
-    size = max(100, min(max(default_draws(problem), 1000), 10**7 // problem.field.y.size))
-    densities, errors, variances = row_fits(problem, evenly(params, size))
+    """From draws of the posterior given all rows, reweighted for each row to what they would be without it."""
+    fits = row_fits(problem, evenly(params, _draws_to_use(problem)))
     with precision(problem.dtype):
-        smoothed = [smoothed_weights(-column) for column in densities.T]
-    weights = np.column_stack([pair[0] for pair in smoothed])
-    error = np.einsum("sn,snd->nd", weights, errors)
-    variance = np.einsum("sn,snd->nd", weights, variances + (errors - error) ** 2)
+        rows = [smoothed_weights(-log_density) for log_density in np.asarray(fits.log_density).T]
+    weights = np.column_stack([row.weights for row in rows])
+    error = np.einsum("sn,snd->nd", weights, fits.error)
+    variance = np.einsum("sn,snd->nd", weights, fits.variance + (fits.error - error) ** 2)
     return LeftOut(
-        logsumexp(densities, b=weights, axis=0), error, np.sqrt(variance), np.array([pair[1] for pair in smoothed])
+        log_density=logsumexp(fits.log_density, b=weights, axis=0),
+        error=error,
+        sd=np.sqrt(variance),
+        pareto_k=np.array([row.pareto_k for row in rows]),
     )
+
+
+def _draws_to_use(problem: Problem) -> int:
+    wanted = max(default_draws(problem), _WANTED_DRAWS)
+    affordable = _MOST_NUMBERS // problem.field.y.size
+    return max(_FEWEST_DRAWS, min(wanted, affordable))

@@ -1,0 +1,76 @@
+"""Which plots the report of each kind of result has, and how to read them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.inference.history.match import HistoryMatch
+from jaxcal.report.canvas import Figure
+from jaxcal.report.plots.errors import residuals, validation
+from jaxcal.report.plots.parameters import MOST_PAIRED, pairs, prior_posterior, traces
+from jaxcal.report.plots.predictions import discrepancy, fit
+from jaxcal.report.plots.regions import implausibility
+from jaxcal.results.estimate import Estimate
+from jaxcal.results.posterior import Posterior
+
+
+class Chart(NamedTuple):
+    """A plot that is not yet drawn, so that the page can go on without one that fails."""
+
+    title: str
+    reading: str  # what to look for in it
+    draw: Callable[[], Figure]
+
+
+def theta_size(posterior: Posterior) -> int:
+    """How many scalars the simulator's free parameters hold."""
+    return sum(posterior.draws[name][0, 0].size for name in posterior.problem.theta.free)
+
+
+def posterior_charts(posterior: Posterior) -> list[Chart]:
+    reading = "The narrower the blue beside the grey, the more the data taught."
+    charts = [
+        _fit_chart(posterior),
+        Chart("Prior and posterior", reading, partial(prior_posterior, posterior)),
+        *_error_charts(posterior),
+    ]
+    size = theta_size(posterior)
+    if size > 1:
+        names = list(posterior.problem.theta.free) if size <= MOST_PAIRED else None
+        reading = "A thin band means that two parameters trade against each other."
+        charts.append(Chart("Pairs", reading, partial(pairs, posterior, names)))
+    if "acceptance_rate" in posterior.stats:  # only Markov chains have one, and only their order means anything
+        reading = "Chains that have mixed overlap, and show no drift."
+        charts.append(Chart("Traces", reading, partial(traces, posterior)))
+    return charts
+
+
+def estimate_charts(estimate: Estimate) -> list[Chart]:
+    return [_fit_chart(estimate), *_error_charts(estimate)]
+
+
+def match_charts(match: HistoryMatch) -> list[Chart]:
+    return [Chart("Implausibility by wave", "Blue settings are not ruled out.", partial(implausibility, match))]
+
+
+def emulator_charts(emulator: Emulator) -> list[Chart]:
+    reading = "Each run predicted from the others. Points should follow the line."
+    return [Chart("Emulator", reading, partial(validation, emulator))]
+
+
+def _fit_chart(result: Posterior | Estimate) -> Chart:
+    return Chart("Fit", "The measurements, with 95% bands. Most should lie inside the grey one.", partial(fit, result))
+
+
+def _error_charts(result: Posterior | Estimate) -> list[Chart]:
+    """Of the discrepancy, the residuals and each emulator."""
+    charts = []
+    if result.problem.traits.has_discrepancy:
+        reading = "What the calibrated simulator misses, with its 95% band."
+        charts.append(Chart("Discrepancy", reading, partial(discrepancy, result)))
+    reading = "About 95% should lie in the shaded strip, with no pattern."
+    charts.append(Chart("Residuals", reading, partial(residuals, result)))
+    for emulator in result.problem.emulators:
+        charts += emulator_charts(emulator)
+    return charts

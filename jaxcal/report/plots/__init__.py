@@ -1,0 +1,1 @@
+"""The functions of `jaxcal.plots`, by what they show."""

@@ -1,0 +1,112 @@
+"""Plots of errors: a model's against the measurements, and an emulator's against the runs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+
+from jaxcal.data.runs import Runs
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.gp.prediction import Validation
+from jaxcal.model.conditional.residuals import row_fits
+from jaxcal.report.canvas import BLUE, GREY, INK, MOST_PANELS, Figure, PanelSize, label, panels, thinning
+from jaxcal.report.plots.predictions import varying_inputs
+from jaxcal.results.estimate import Estimate
+from jaxcal.results.posterior import Posterior
+from jaxcal.runtime.arrays import Array
+from jaxcal.target.batches import evenly
+
+_MOST_ROWS_LEFT_OUT = 2000  # with latent terms, leaving out each of more rows costs too much for a plot
+_RESIDUAL_DRAWS = 32  # only their mean is shown
+_STRIP_SDS = 2  # it holds about 95% of a standard normal
+
+_VALIDATION_PANEL = PanelSize(4.2, 3.4)  # wider than usual, for its titles
+_SCATTER_POINTS = 3000  # more would only hide one another
+_HISTOGRAM_SDS = 5  # larger errors are counted in the end bins, so that one of them cannot squeeze the rest
+_HISTOGRAM_BINS = 40  # a quarter of an sd each
+
+
+class _Residuals(NamedTuple):
+    error: Float[Array, "n d"]  # the measurement minus its prediction
+    in_sds: Float[Array, "n d"]
+
+
+def residuals(result: Posterior | Estimate) -> Figure:
+    """Plot each row's error when it is predicted from the others, in sds.
+
+    About 95% should lie in the shaded strip, with no pattern. No row is left out for a stochastic simulator or a noise
+    function, nor for over 2,000 rows with an emulator or a discrepancy: the errors are then from the plain prediction.
+
+    Args:
+        result: A posterior or an estimate.
+
+    Returns:
+        A matplotlib figure of at most 12 panels: against the prediction, each input that varies, and any support.
+    """
+    field = result.problem.field
+    error, in_sds = _residuals(result)
+    horizontal: dict[str, Array] = {"prediction": field.table - error}
+    for name, column in varying_inputs(field).items():
+        horizontal[name] = column[:, None]
+    if field.support is not None:
+        horizontal["support"] = field.support
+    is_measured = ~np.isnan(field.table)
+    figure, axes = panels(min(len(horizontal), MOST_PANELS))
+    for axis, (name, values) in zip(axes, horizontal.items()):
+        positions = np.broadcast_to(values, is_measured.shape)
+        axis.axhspan(-_STRIP_SDS, _STRIP_SDS, color=GREY, alpha=0.25, linewidth=0)
+        axis.plot(positions[is_measured], in_sds[is_measured], ".", color=BLUE, markersize=4)
+        label(axis, name, "residual, in sds")
+    return figure
+
+
+def _residuals(result: Posterior | Estimate) -> _Residuals:
+    problem = result.problem
+    has_no_sd = problem.simulator.stochastic or not problem.traits.has_gaussian_errors
+    is_too_large = problem.field.rows > _MOST_ROWS_LEFT_OUT and problem.traits.has_latent_terms
+    if has_no_sd or is_too_large:
+        prediction = result.predict(of="observation")
+        error = problem.field.table - prediction.mean.reshape(len(prediction.mean), -1)
+        return _Residuals(error, error / prediction.sd.reshape(error.shape))
+    fits = row_fits(problem, evenly(result.flat(), _RESIDUAL_DRAWS))
+    in_sds = fits.error / np.sqrt(fits.variance)
+    return _Residuals(fits.error.mean(axis=0), in_sds.mean(axis=0))
+
+
+def validation(emulator: Emulator, runs: Runs | None = None) -> Figure:
+    """Plot how well an emulator predicts runs that it did not use.
+
+    Args:
+        emulator: The result of `emulate`.
+        runs: Held-out runs. Left out, each of the emulator's own is predicted from the others.
+
+    Returns:
+        A matplotlib figure of two panels: the predictions against the runs, which should follow the line, and their
+        errors in sds against a standard normal.
+    """
+    outcome = emulator.validate(runs)
+    figure, (left, right) = panels(2, _VALIDATION_PANEL)
+    _draw_predicted_against_actual(left, outcome)
+    _draw_errors_against_normal(right, outcome)
+    return figure
+
+
+def _draw_predicted_against_actual(axis: Axes, outcome: Validation) -> None:
+    shown = thinning(outcome.actual.size, _SCATTER_POINTS)
+    actual = np.ravel(outcome.actual)[shown]
+    predicted = np.ravel(outcome.prediction.mean)[shown]
+    centre = float(np.mean(outcome.actual))
+    axis.plot(actual, predicted, ".", color=BLUE, markersize=4)
+    axis.axline((centre, centre), slope=1, color=INK, linewidth=0.8)
+    label(axis, "simulator", "emulator", f"{outcome.method} RMSE {outcome.rmse:.3g}")
+
+
+def _draw_errors_against_normal(axis: Axes, outcome: Validation) -> None:
+    edges = np.linspace(-_HISTOGRAM_SDS, _HISTOGRAM_SDS, _HISTOGRAM_BINS + 1)
+    errors = np.clip(outcome.residuals, -_HISTOGRAM_SDS, _HISTOGRAM_SDS)
+    density, _ = np.histogram(errors, edges, density=True)
+    normal_density = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+    axis.stairs(density, edges, fill=True, color=BLUE, alpha=0.75)
+    axis.plot(edges, normal_density, color=INK, linewidth=0.8)
+    label(axis, "error, in sds", title=f"95% intervals cover {outcome.coverage:.0%}")

@@ -1,0 +1,188 @@
+"""Plots of what a calibrated model predicts.
+
+With one input, predictions are lines across its range. Curves have a panel for each row of the field. Otherwise they
+are intervals at the field's own rows, against each input in turn.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Real
+from matplotlib.axes import Axes
+
+from jaxcal.data.field import Field
+from jaxcal.model.problem import Problem
+from jaxcal.report.canvas import BLUE, GREY, INK, MOST_PANELS, ORANGE, Figure, label, legend, panels
+from jaxcal.results.estimate import Estimate
+from jaxcal.results.posterior import Posterior
+
+_COLOURS = {"observation": GREY, "simulator": ORANGE, "reality": BLUE, "discrepancy": ORANGE}
+_LEVEL = 0.95
+_GRID_POINTS = 100  # a few pixels apart, so that a line looks smooth
+_POSTERIOR_DRAWS = 500  # the eye needs fewer than a quoted number does
+_FEWEST_SITES_FOR_A_LINE = 3  # two settings of an input are more likely cases than a range
+
+
+class _Band(NamedTuple):
+    """A predicted quantity, with its interval."""
+
+    quantity: str
+    mean: Float[np.ndarray, "rows d"]
+    low: Float[np.ndarray, "rows d"]
+    high: Float[np.ndarray, "rows d"]
+
+
+class _View(NamedTuple):
+    """What one panel shows: one row or one column, of each band and of the measurements."""
+
+    selection: tuple[int | slice, int | slice]
+    predicted_at: Real[np.ndarray, " points"]  # on the horizontal axis
+    measured_at: Real[np.ndarray, " measurements"]
+    is_continuous: bool  # whether the predictions may be joined up
+    x_label: str
+    y_label: str = ""
+    title: str = ""
+
+
+def fit(result: Posterior | Estimate) -> Figure:
+    """Plot the measurements, with 95% bands for reality and for a new observation.
+
+    Most measurements should lie in the grey band. With a discrepancy, the simulator alone has a band too.
+
+    Args:
+        result: A posterior or an estimate.
+
+    Returns:
+        A matplotlib figure of at most 12 panels: one for each input that varies, or with vector output for each row of
+        the field. Several outputs of a single input have a panel each.
+
+    Example:
+        >>> figure = jc.plots.fit(posterior)
+        >>> [axis.get_xlabel() for axis in figure.axes]
+        ['height']
+    """
+    quantities = ["observation", "reality"]
+    if result.problem.traits.has_discrepancy:
+        quantities = ["observation", "simulator", "reality"]
+    return _plot(result, quantities, with_measurements=True)
+
+
+def discrepancy(result: Posterior | Estimate) -> Figure:
+    """Plot what the calibrated simulator misses, with its 95% band.
+
+    Args:
+        result: A posterior or an estimate, of a problem that has a discrepancy.
+
+    Returns:
+        A matplotlib figure, with the panels that `fit` has.
+    """
+    return _plot(result, ["discrepancy"], with_measurements=False)
+
+
+def _plot(result: Posterior | Estimate, quantities: Sequence[str], with_measurements: bool) -> Figure:
+    field = result.problem.field
+    grid = _grid(result.problem)
+    bands = [_band(result, quantity, grid) for quantity in quantities]
+    is_by_row = grid is None and field.table.shape[1] > 1
+    views = _views_of_rows(field) if is_by_row else _views_of_outputs(field, grid)
+    figure, axes = panels(min(len(views), MOST_PANELS))
+    for axis, view in zip(axes, views):
+        for band in bands:
+            _draw_band(axis, band, view)
+        if with_measurements:
+            axis.plot(view.measured_at, field.table[view.selection], ".", color=INK, markersize=4, label="measured")
+        else:
+            axis.axhline(0, color=INK, linewidth=0.8)
+        label(axis, view.x_label, view.y_label, view.title)
+    legend(axes)
+    return figure
+
+
+def _grid(problem: Problem) -> Float[np.ndarray, "points 1"] | None:
+    """Inputs across the field's range, or None if predictions are to be at its own rows."""
+    field = problem.field
+    x = np.asarray(field.matrix())
+    has_one_range = x.shape[1] == 1 and field.sites >= _FEWEST_SITES_FOR_A_LINE
+    has_few_outputs = field.support is None and field.table.shape[1] <= MOST_PANELS
+    # A simulator on the host would have to be run at every point of the grid, for every draw.
+    if has_one_range and has_few_outputs and problem.simulator.traceable:
+        return np.linspace(x.min(), x.max(), _GRID_POINTS)[:, None]
+    return None
+
+
+def _band(result: Posterior | Estimate, quantity: str, grid: Float[np.ndarray, "points 1"] | None) -> _Band:
+    if isinstance(result, Posterior):
+        prediction = result.predict(grid, quantity, draws=_POSTERIOR_DRAWS)
+    else:
+        prediction = result.predict(grid, quantity)
+    rows = len(prediction.mean)
+    mean, low, high = np.reshape([prediction.mean, *prediction.interval(_LEVEL)], (3, rows, -1))
+    return _Band(quantity, mean, low, high)
+
+
+def _views_of_rows(field: Field) -> list[_View]:
+    """Each row's outputs, against their support or else their number."""
+    is_curve = field.support is not None
+    shape = field.table.shape
+    positions = np.broadcast_to(np.arange(shape[1]) if field.support is None else field.support, shape)
+    views = []
+    for row, inputs in enumerate(np.asarray(field.matrix())[:MOST_PANELS]):
+        view = _View(
+            selection=(row, slice(None)),
+            predicted_at=positions[row],
+            measured_at=positions[row],
+            is_continuous=is_curve,
+            x_label="support" if is_curve else "output",
+            title=", ".join(f"{name} = {value:.3g}" for name, value in zip(field.x_names, inputs)),
+        )
+        views.append(view)
+    return views
+
+
+def _views_of_outputs(field: Field, grid: Float[np.ndarray, "points 1"] | None) -> list[_View]:
+    """Each output against each input that varies, or against the row's number if none does."""
+    inputs = varying_inputs(field) or {"row": np.arange(field.rows)}
+    views = []
+    for output, output_name in enumerate(_output_names(field)):
+        for input_name, column in inputs.items():
+            view = _View(
+                selection=(slice(None), output),
+                predicted_at=column if grid is None else grid.ravel(),
+                measured_at=column,
+                is_continuous=grid is not None,
+                x_label=input_name,
+                y_label=output_name,
+            )
+            views.append(view)
+    return views
+
+
+def varying_inputs(field: Field) -> dict[str, Float[np.ndarray, " n"]]:
+    """The columns of x that are worth an axis, by name."""
+    columns = np.asarray(field.matrix()).T
+    return {name: column for name, column in zip(field.x_names, columns) if np.ptp(column)}
+
+
+def _output_names(field: Field) -> Sequence[str]:
+    if field.y_names:
+        return field.y_names
+    outputs = field.table.shape[1]
+    if outputs == 1:
+        return ["y"]
+    return [f"y[{output}]" for output in range(outputs)]
+
+
+def _draw_band(axis: Axes, band: _Band, view: _View) -> None:
+    order = np.argsort(view.predicted_at, kind="stable")
+    at = view.predicted_at[order]
+    mean = band.mean[view.selection][order]
+    low = band.low[view.selection][order]
+    high = band.high[view.selection][order]
+    colour = _COLOURS[band.quantity]
+    if view.is_continuous:
+        axis.fill_between(at, low, high, color=colour, alpha=0.22, linewidth=0)
+        axis.plot(at, mean, color=colour, label=band.quantity)
+    else:
+        axis.vlines(at, low, high, color=colour, alpha=0.5, linewidth=3)
+        axis.plot(at, mean, "_", color=colour, label=band.quantity)

@@ -1,0 +1,38 @@
+"""The search for reasons to doubt a posterior whose chains have converged.
+
+To add a finding, write a function from an `Examination` to findings and list it in `_CHECKS`. Name its kind in the
+docstring of `Finding` and in docs/trust.md.
+"""
+
+from collections.abc import Callable, Iterator
+
+from jaxcal.model.conditional.residuals import examine
+from jaxcal.model.problem import Problem
+from jaxcal.results.diagnostics.emulator import check_emulators
+from jaxcal.results.diagnostics.findings import Examination, Finding
+from jaxcal.results.diagnostics.identifiability import check_identifiability
+from jaxcal.results.diagnostics.residuals import check_residuals
+from jaxcal.runtime.arrays import Params
+from jaxcal.runtime.precision import precision
+from jaxcal.target.batches import evenly
+
+# In the order in which their findings are shown.
+_CHECKS: tuple[Callable[[Examination], Iterator[Finding]], ...] = (
+    check_identifiability,
+    check_emulators,
+    check_residuals,
+)
+
+# The model is evaluated again at this many draws. The checks need only rough averages, and every summary runs them.
+_FITTED_DRAWS = 128
+_FITTED_DRAWS_IF_COSTLY = 24
+_COSTLY_BYTES = 2**22  # the memory of one evaluation stands in for its time
+
+
+def findings(problem: Problem, draws: Params) -> list[Finding]:
+    """What all the checks find, given the draws of all chains end to end."""
+    is_costly = problem.simulator.on_host or problem.execution.evaluation_bytes > _COSTLY_BYTES
+    with precision(problem.dtype):
+        fitted_draws = evenly(draws, _FITTED_DRAWS_IF_COSTLY if is_costly else _FITTED_DRAWS)
+        examination = Examination(problem, draws, fitted_draws, examine(problem, fitted_draws))
+        return [finding for check in _CHECKS for finding in check(examination)]
