@@ -1,16 +1,27 @@
-"""What the field data say about the latent processes, at the field's sites or at others."""
+"""What the field data say about the latent processes, at the field's sites or at others.
 
-from typing import Any, NamedTuple
+The sizes are as in `gaussian`, with v new sites.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcal.linalg import dense
 from jaxcal.linalg.dense import LOG_2PI, add_diagonal, symmetric_root
-from jaxcal.linalg.gaussian import Gaussian
+from jaxcal.linalg.gaussian import Gaussian, Reduced
 from jaxcal.linalg.lapack import solve_general
 from jaxcal.runtime.arrays import Array
+
+
+class FittedTrend(NamedTuple):
+    """The generalised least-squares fit of a trend whose terms are H."""
+
+    coefficients: Float[Array, " p"]
+    cov: Float[Array, "p p"]  # of the coefficients
+    leverage: Float[Array, "k u p"]  # C' V^-1 H
 
 
 class SufficientStatistics(NamedTuple):
@@ -18,114 +29,191 @@ class SufficientStatistics(NamedTuple):
 
     score: Float[Array, "k u"]  # C' V^-1 r
     information: Float[Array, "k u k u"] | Float[Array, "u k k"]  # C' V^-1 C; per site when sites are independent
-    coefficients: Float[Array, " p"] | None = None  # of the trend: their mean,
-    coefficient_cov: Float[Array, "p p"] | None = None  # their covariance,
-    leverage: Float[Array, "k u p"] | None = None  # and C' V^-1 H
+    trend: FittedTrend | None = None
+
+    @property
+    def is_per_site(self) -> bool:
+        return self.information.ndim == 3
 
 
-def _inverse(matrix: Array) -> jax.Array:
-    return dense.inverse(matrix)[1]
+class Update(NamedTuple):
+    """What the data do to the latents at new sites."""
+
+    mean: Float[jax.Array, "k v"]
+    change: Float[jax.Array, "v k k"] | Float[jax.Array, "k v k v"]  # to add to their covariance; the second is joint
+
+
+class LeaveOneOut(NamedTuple):
+    """Each row as the others predict it."""
+
+    log_density: Float[Array, " n"]
+    error: Float[Array, "n d"]  # the value less its prediction
+    variance: Float[Array, "n d"]  # of the error
 
 
 def condition(prior: Gaussian, y: Float[Array, "n d"]) -> SufficientStatistics:
+    """All that `update` needs of the data, by the cheapest route that the prior's structure allows."""
     residual, seen = prior.residual(y)
-    k, u = prior.basis.shape[2], prior.sites
     if prior.wants_dense:
-        incidence = prior.at_rows(jnp.eye(u))
-        design = jnp.einsum("ndk,nu->ndku", prior.basis * seen[:, :, None], incidence).reshape(-1, k * u)
-        weighted = design.T @ _inverse(prior.dense(seen))
-        score, information = weighted @ residual.ravel(), weighted @ design
-    elif prior.scalar and any(latent.correlated for latent in prior.latents):
-        means, variance, _ = prior.collapse(residual[:, 0])
-        inverse = _inverse(
-            add_diagonal(jnp.concatenate([part.matrices for part in prior.latents]).sum(axis=0), variance)
-        )
-        score, information = jnp.tile(inverse @ means, k), jnp.tile(inverse, (k, k))
+        statistics = _dense_statistics(prior, residual, seen)
+    elif prior.scalar and prior.correlates_sites:
+        statistics = _scalar_statistics(prior, residual[:, 0])
+    elif prior.correlates_sites:
+        statistics = _joint_statistics(prior, prior.reduce(residual, seen))
     else:
-        reduced = prior.reduce(residual, seen)
-        if not any(latent.correlated for latent in prior.latents):
-            variances = jnp.concatenate([latent.cov for latent in prior.latents]).T
-            systems = jnp.eye(k)[None] + reduced.gram * variances[:, None, :]
-            solved = jax.vmap(solve_general)(systems, jnp.concatenate([reduced.score[:, :, None], reduced.gram], 2))[1]
-            return SufficientStatistics(solved[:, :, 0].T, solved[:, :, 1:])
-        gram = jnp.einsum("ikl,ij->kilj", reduced.gram, jnp.eye(u)).reshape(k * u, k * u)
-        solved = solve_general(prior.system(reduced.gram), jnp.column_stack([reduced.score.T.ravel(), gram]))[1]
-        score, information = solved[:, 0], solved[:, 1:]
-    score, information = score.reshape(k, u), information.reshape(k, u, k, u)
+        return _statistics_by_site(prior, prior.reduce(residual, seen))
     if prior.trend is None:
-        return SufficientStatistics(score, information)
-    leverage = jnp.einsum("kij,jp->kip", information[:, :, 0], prior.trend)
-    cov = _inverse(prior.trend.T @ leverage[0])
-    coefficients = cov @ (prior.trend.T @ score[0])
-    return SufficientStatistics(score - leverage @ coefficients, information, coefficients, cov, leverage)
+        return statistics
+    return _without_trend(statistics, prior.trend)
+
+
+def _inverse(matrix: Float[Array, "m m"]) -> Float[jax.Array, "m m"]:
+    _, inverse = dense.inverse(matrix)
+    return inverse
+
+
+def _unflattened(
+    prior: Gaussian, score: Float[Array, " size"], information: Float[Array, "size size"]
+) -> SufficientStatistics:
+    k = prior.processes
+    u = prior.sites
+    return SufficientStatistics(score.reshape(k, u), information.reshape(k, u, k, u))
+
+
+def _dense_statistics(prior: Gaussian, residual: Float[Array, "n d"], seen: Bool[Array, "n d"]) -> SufficientStatistics:
+    incidence = prior.at_rows(jnp.eye(prior.sites))
+    design = jnp.einsum("ndk,nu->ndku", prior.basis * seen[:, :, None], incidence)
+    design = design.reshape(-1, prior.processes * prior.sites)
+    weighted = design.T @ _inverse(prior.dense(seen))
+    return _unflattened(prior, weighted @ residual.ravel(), weighted @ design)
+
+
+def _scalar_statistics(prior: Gaussian, residual: Float[Array, " n"]) -> SufficientStatistics:
+    """The data see only the latents' sum, so each gets the same statistics."""
+    pooled = prior.collapse(residual)
+    inverse = _inverse(add_diagonal(prior.latent_matrices().sum(axis=0), pooled.variance))
+    k = prior.processes
+    return _unflattened(prior, jnp.tile(inverse @ pooled.means, k), jnp.tile(inverse, (k, k)))
+
+
+def _joint_statistics(prior: Gaussian, reduced: Reduced) -> SufficientStatistics:
+    """By Woodbury's identity, C' V^-1 = (I + G S)^-1 C' D^-1."""
+    size = prior.processes * prior.sites
+    gram = jnp.einsum("ikl,ij->kilj", reduced.gram, jnp.eye(prior.sites)).reshape(size, size)
+    system = prior.system(reduced.gram)
+    _, solved = solve_general(system, jnp.column_stack([reduced.score.T.ravel(), gram]))
+    return _unflattened(prior, solved[:, 0], solved[:, 1:])
+
+
+def _statistics_by_site(prior: Gaussian, reduced: Reduced) -> SufficientStatistics:
+    """The same, where each site has a small system of its own."""
+    variances = prior.latent_variances().T
+    systems = jnp.eye(prior.processes)[None] + reduced.gram * variances[:, None, :]
+    score_and_gram = jnp.concatenate([reduced.score[:, :, None], reduced.gram], axis=2)
+    _, solved = jax.vmap(solve_general)(systems, score_and_gram)
+    return SufficientStatistics(solved[:, :, 0].T, solved[:, :, 1:])
+
+
+def _without_trend(statistics: SufficientStatistics, terms: Float[Array, "u p"]) -> SufficientStatistics:
+    """For scalar output every latent enters the data as the trend does, so the first stands for it."""
+    leverage = jnp.einsum("kij,jp->kip", statistics.information[:, :, 0], terms)
+    cov = _inverse(terms.T @ leverage[0])
+    coefficients = cov @ (terms.T @ statistics.score[0])
+    score = statistics.score - leverage @ coefficients
+    return SufficientStatistics(score, statistics.information, FittedTrend(coefficients, cov, leverage))
 
 
 def update(
-    evidence: SufficientStatistics,
+    statistics: SufficientStatistics,
     cross: Float[Array, "k v u"],
     trend: Float[Array, "k v p"] | None,
     joint: bool = False,
-) -> tuple[Float[jax.Array, "k v"], jax.Array]:
-    """The mean of the latents at v new sites, and the change in their covariance: (v, k, k), or (k, v, k, v) if joint.
+) -> Update:
+    """The mean of the latents at v new sites, and the change in their covariance.
 
-    `cross` is each latent's prior covariance between the new sites and the field's.
+    Args:
+        statistics: From `condition`.
+        cross: Each latent's prior covariance between the new sites and the field's.
+        trend: The trend's terms at the new sites, for each latent, if the prior has a trend.
+        joint: Whether the change is wanted between the new sites too.
     """
-    mean = jnp.einsum("kvu,ku->kv", cross, evidence.score)
-    other, out = ("w", "kvlw") if joint else ("v", "vkl")
-    if evidence.information.ndim == 3:
-        change = -jnp.einsum(f"kvi,ikl,l{other}i->{out}", cross, evidence.information, cross)
+    # The subscripts of the second factor's site, and of the result.
+    second_site = "w" if joint else "v"
+    result = "kvlw" if joint else "vkl"
+    mean = jnp.einsum("kvu,ku->kv", cross, statistics.score)
+    if statistics.is_per_site:
+        change = -jnp.einsum(f"kvi,ikl,l{second_site}i->{result}", cross, statistics.information, cross)
     else:
-        change = -jnp.einsum(f"kvlj,l{other}j->{out}", jnp.einsum("kvi,kilj->kvlj", cross, evidence.information), cross)
+        weighted = jnp.einsum("kvi,kilj->kvlj", cross, statistics.information)
+        change = -jnp.einsum(f"kvlj,l{second_site}j->{result}", weighted, cross)
     if trend is not None:
-        assert evidence.coefficients is not None and evidence.leverage is not None
-        assert evidence.coefficient_cov is not None
-        gap = trend - jnp.einsum("kvu,kup->kvp", cross, evidence.leverage)
-        mean += trend @ evidence.coefficients
-        change += jnp.einsum(f"kvp,l{other}p->{out}", gap @ evidence.coefficient_cov, gap)
-    return mean, change
+        fitted = statistics.trend
+        assert fitted is not None
+        unexplained = trend - jnp.einsum("kvu,kup->kvp", cross, fitted.leverage)
+        mean += trend @ fitted.coefficients
+        change += jnp.einsum(f"kvp,l{second_site}p->{result}", unexplained @ fitted.cov, unexplained)
+    return Update(mean, change)
 
 
-def draw_latents(mean: Float[Array, "k v"], covs: Float[Array, "k v v"], change: Array, key: jax.Array) -> Array:
+def draw_latents(
+    mean: Float[Array, "k v"], covs: Float[Array, "k v v"], change: Float[Array, "k v k v"], key: jax.Array
+) -> Float[Array, "k v"]:
     """One joint draw, from the prior covariances and the result of a joint `update`."""
     cov = jnp.einsum("kvw,kl->kvlw", covs, jnp.eye(len(covs))) + change
-    root = symmetric_root(cov.reshape(mean.size, mean.size))
-    return mean + (root @ jax.random.normal(key, (mean.size,))).reshape(mean.shape)
+    factor = symmetric_root(cov.reshape(mean.size, mean.size))
+    return mean + (factor @ jax.random.normal(key, (mean.size,))).reshape(mean.shape)
 
 
-def leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any, Any, Any]:
-    """For each row given the others: its log-density (n,), and its errors and their variances (n, d)."""
+def leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> LeaveOneOut:
+    """Each row of `y` given the others."""
     residual, seen = prior.residual(y)
-    n, d = y.shape
     if not prior.latents and prior.noise_cov is None:
-        variance = jnp.where(seen, prior.variance, 1)
-        return -0.5 * jnp.sum(seen * (residual**2 / variance + jnp.log(variance) + LOG_2PI), axis=1), residual, variance
-    if d > 1 and not prior.wants_dense:
+        return _independent_leave_one_out(prior, residual, seen)
+    if y.shape[1] > 1 and not prior.wants_dense:
         return _masked_leave_one_out(prior, y)
+    return _dense_leave_one_out(prior, residual, seen)
+
+
+def _independent_leave_one_out(prior: Gaussian, residual: Float[Array, "n d"], seen: Bool[Array, "n d"]) -> LeaveOneOut:
+    variance = jnp.where(seen, prior.variance, 1)
+    deviance = residual**2 / variance + jnp.log(variance) + LOG_2PI
+    return LeaveOneOut(-0.5 * jnp.sum(seen * deviance, axis=1), residual, variance)
+
+
+def _dense_leave_one_out(prior: Gaussian, residual: Float[Array, "n d"], seen: Bool[Array, "n d"]) -> LeaveOneOut:
+    """A row's covariance given the others is the inverse of its diagonal block of the precision."""
+    n, d = residual.shape
     precision = _inverse(prior.dense(seen))
     if prior.trend is not None:
         weighted = precision @ prior.at_rows(prior.trend)
-        precision -= weighted @ _inverse(prior.at_rows(prior.trend).T @ weighted) @ weighted.T
+        coefficient_cov = _inverse(prior.at_rows(prior.trend).T @ weighted)
+        precision -= weighted @ coefficient_cov @ weighted.T
     score = (precision @ residual.ravel()).reshape(n, d)
     blocks = jnp.einsum("iaib->iab", precision.reshape(n, d, n, d))
     determinants, covs = jax.vmap(dense.inverse)(blocks)
     errors = jnp.einsum("iab,ib->ia", covs, score)
-    density = determinants - jnp.sum(errors * score, axis=1) - seen.sum(axis=1) * LOG_2PI
-    return density / 2, errors, jnp.diagonal(covs, axis1=1, axis2=2)
+    log_density = (determinants - jnp.sum(errors * score, axis=1) - seen.sum(axis=1) * LOG_2PI) / 2
+    return LeaveOneOut(log_density, errors, jnp.diagonal(covs, axis1=1, axis2=2))
 
 
-def _masked_leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> tuple[Any, Any, Any]:
+def _masked_leave_one_out(prior: Gaussian, y: Float[Array, "n d"]) -> LeaveOneOut:
     """Long curves: hide each in turn, so that the reduction still applies."""
-    whole = prior.log_prob(y)
+    of_all = prior.log_prob(y)
 
-    def one(row: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        rest = jnp.where((jnp.arange(len(y)) == row)[:, None], jnp.nan, y)
-        error, variance = prior.residual(y)[0][row], prior.marginal_variance()[row]
+    def without(row: Int[jax.Array, ""]) -> LeaveOneOut:
+        others = jnp.where((jnp.arange(len(y)) == row)[:, None], jnp.nan, y)
+        residual, _ = prior.residual(y)
+        error = residual[row]
+        variance = prior.marginal_variance()[row]
         if prior.latents:
             site = row if prior.site is None else prior.site[row]
-            cross = jnp.concatenate([latent.matrices for latent in prior.latents])[:, site][:, None]
-            mean, change = update(condition(prior, rest), cross, None)
+            cross = prior.latent_matrices()[:, site][:, None]
+            mean, change = update(condition(prior, others), cross, None)
             basis = prior.basis[row]
-            error, variance = error - basis @ mean[:, 0], variance + jnp.sum((basis @ change[0]) * basis, axis=1)
-        return whole - prior.log_prob(rest), jnp.where(jnp.isnan(jnp.asarray(y)[row]), 0, error), variance
+            error = error - basis @ mean[:, 0]
+            variance = variance + jnp.sum((basis @ change[0]) * basis, axis=1)
+        log_density = of_all - prior.log_prob(others)
+        missing = jnp.isnan(jnp.asarray(y)[row])
+        return LeaveOneOut(log_density, jnp.where(missing, 0, error), variance)
 
-    return jax.lax.map(one, jnp.arange(len(y)))
+    return jax.lax.map(without, jnp.arange(len(y)))

@@ -2,11 +2,13 @@
 
 jaxlib spreads a batched LAPACK call over XLA's thread pool and blocks a pool thread until it is done. As many such
 calls at once as there are cores therefore deadlock. No other module may call a factorisation on traced values.
+
+The loop has no reverse-mode derivative of its own, so each function that needs one has a hand-written rule.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,79 +17,134 @@ from jaxtyping import Float
 from jaxcal.runtime.arrays import Array
 from jaxcal.runtime.parallel import threads
 
+P = ParamSpec("P")
+R = TypeVar("R")
 
-def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
+Pair: TypeAlias = tuple[jax.Array, jax.Array]  # what a derivative rule gets for two arguments, or gives for two results
+
+
+def _looped(function: Callable[P, R]) -> Callable[P, R]:
     serial = jax.custom_batching.sequential_vmap(function)
-    return lambda *args: (serial if threads.on_cpu() else function)(*args)
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        chosen = serial if threads.on_cpu() else function
+        return chosen(*args, **kwargs)
+
+    return call
 
 
-# The transpose of a symmetric row-major matrix is already in LAPACK's layout, which saves a copy.
-_cholesky = _looped(lambda matrix: jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False))
-eigh = _looped(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+@_looped
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[jax.Array, " n"], Float[jax.Array, "n n"]]:
+    """The eigenvalues of a symmetric matrix in rising order, and its eigenvectors as columns."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@_looped
+def _cholesky(matrix: Float[Array, "n n"]) -> Float[jax.Array, "n n"]:
+    # The transpose of a symmetric row-major matrix is already in LAPACK's layout, which saves a copy.
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # type: ignore[arg-type]
 
 
 @jax.custom_jvp
 def cholesky(matrix: Float[Array, "n n"]) -> Float[jax.Array, "n n"]:
-    """Of a symmetric matrix; NaN if it is not positive definite."""
-    return jnp.sqrt(matrix) if len(matrix) <= 1 else _cholesky(matrix)
+    """The lower factor L of a symmetric matrix K = L L'; NaN if it is not positive definite."""
+    if len(matrix) <= 1:
+        return jnp.sqrt(matrix)
+    return _cholesky(matrix)
 
 
 @cholesky.defjvp
-def _cholesky_jvp(primals: Any, tangents: Any) -> Any:
-    lower = cholesky(*primals)
-    inner = solve_lower(lower, solve_lower(lower, (tangents[0] + tangents[0].T) / 2).T)
-    return lower, lower @ (jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)
-
-
-@functools.cache
-def _substitution(transpose: bool) -> Any:
-    def plain(lower: Array, right: Array) -> jax.Array:
-        return jax.lax.linalg.triangular_solve(lower, right, left_side=True, lower=True, transpose_a=transpose)
-
-    serial = jax.custom_batching.custom_vmap(plain)
-
-    @serial.def_vmap
-    def _(size: int, batched: list[bool], lower: Array, right: Array) -> tuple[jax.Array, bool]:
-        if not batched[0]:  # one factor serves the batch, as more columns
-            columns = jnp.swapaxes(right, 1, 2).reshape(-1, len(lower)).T
-            return jnp.swapaxes(serial(lower, columns).T.reshape(size, -1, len(lower)), 1, 2), True
-        right = right if batched[1] else jnp.broadcast_to(right, (size, *right.shape))
-        return jax.lax.map(lambda pair: serial(*pair), (lower, right)), True
-
-    return lambda lower, right: (serial if threads.on_cpu() else plain)(lower, right)
+def _cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Pair:
+    """dL = L Phi(L^-1 dK L^-T), where Phi keeps the lower triangle and halves the diagonal."""
+    (matrix,) = primals
+    (d_matrix,) = tangents
+    lower = cholesky(matrix)
+    symmetric = (d_matrix + d_matrix.T) / 2
+    whitened = solve_lower(lower, solve_lower(lower, symmetric).T)
+    phi = jnp.tril(whitened) - jnp.diag(jnp.diagonal(whitened)) / 2
+    return lower, lower @ phi
 
 
 @functools.partial(jax.jit, static_argnames="transpose")
-def solve_lower(lower: Float[Array, "n n"], right: Float[Array, "n ..."], transpose: bool = False) -> jax.Array:
-    """L^-1 B, or L^-T B."""
+def solve_lower(
+    lower: Float[Array, "n n"], right: Float[Array, "n *columns"], transpose: bool = False
+) -> Float[jax.Array, "n *columns"]:
+    """L^-1 B, or with `transpose` L^-T B."""
     if len(lower) <= 1 or not right.size:
-        return jnp.asarray(right / lower.ravel()[:1].sum())
+        only_element = lower.ravel()[:1].sum()  # the sum also serves a factor with none
+        return jnp.asarray(right / only_element)
+
+    def multiply(solution: jax.Array) -> Array:
+        return (lower.T if transpose else lower) @ solution
+
+    # JAX derives every derivative from the product and the two solves.
     solved = jax.lax.custom_linear_solve(
-        lambda x: (lower.T if transpose else lower) @ x,
+        multiply,
         right.reshape(len(lower), -1),
-        lambda _, b: _substitution(transpose)(lower, b),
-        lambda _, b: _substitution(not transpose)(lower, b),
+        solve=lambda _, columns: _substitute(lower, columns, transpose),
+        transpose_solve=lambda _, columns: _substitute(lower, columns, not transpose),
     )
     return solved.reshape(right.shape)
 
 
+def _substitute(lower: Float[Array, "n n"], right: Float[Array, "n r"], transpose: bool) -> Float[jax.Array, "n r"]:
+    if threads.on_cpu():
+        return _serial_substitution(transpose)(lower, right)
+    return _triangular_solve(lower, right, transpose)
+
+
+def _triangular_solve(lower: Array, right: Array, transpose: bool) -> jax.Array:
+    return jax.lax.linalg.triangular_solve(lower, right, left_side=True, lower=True, transpose_a=transpose)
+
+
+@functools.cache
+def _serial_substitution(transpose: bool) -> Callable[[Array, Array], jax.Array]:
+    """A triangular solve that `vmap` never turns into a batched LAPACK call."""
+
+    @jax.custom_batching.custom_vmap
+    def solve(lower: Array, right: Array) -> jax.Array:
+        return _triangular_solve(lower, right, transpose)
+
+    @solve.def_vmap
+    def solve_batch(size: int, batched: list[bool], lower: jax.Array, right: jax.Array) -> tuple[jax.Array, bool]:
+        lower_is_batched, right_is_batched = batched
+        if not lower_is_batched:  # one factor serves the batch, as more columns
+            columns = jnp.swapaxes(right, 1, 2).reshape(-1, len(lower)).T
+            solved = solve(lower, columns).T.reshape(size, -1, len(lower))
+            return jnp.swapaxes(solved, 1, 2), True
+        if not right_is_batched:
+            right = jnp.broadcast_to(right, (size, *right.shape))
+        return jax.lax.map(lambda pair: solve(*pair), (lower, right)), True
+
+    return solve
+
+
 @_looped
-def _by_lu(matrix: Array, right: Array) -> tuple[jax.Array, jax.Array]:
-    factors = jax.scipy.linalg.lu_factor(matrix)
-    return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0])))), jax.scipy.linalg.lu_solve(factors, right)
+def _by_lu(matrix: Float[Array, "n n"], right: Float[Array, "n r"]) -> Pair:
+    factors, pivots = jax.scipy.linalg.lu_factor(matrix)
+    determinant = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors))))
+    return determinant, jax.scipy.linalg.lu_solve((factors, pivots), right)
 
 
 @jax.custom_jvp
-def solve_general(matrix: Float[Array, "n n"], right: Float[Array, "n r"]) -> tuple[jax.Array, jax.Array]:
+def solve_general(
+    matrix: Float[Array, "n n"], right: Float[Array, "n r"]
+) -> tuple[Float[jax.Array, ""], Float[jax.Array, "n r"]]:
     """log |A| and A^-1 B, from one LU factorisation."""
     return _by_lu(matrix, right)
 
 
 @solve_general.defjvp
-def _solve_general_jvp(primals: Any, tangents: Any) -> Any:
-    (matrix, right), (d_matrix, d_right) = primals, tangents
-    determinant, both = solve_general(
-        matrix, jnp.concatenate([jnp.eye(len(matrix), dtype=matrix.dtype), right], axis=1)
-    )
-    inverse, solved = both[:, : len(matrix)], both[:, len(matrix) :]
-    return (determinant, solved), (jnp.sum(inverse.T * d_matrix), inverse @ (d_right - d_matrix @ solved))
+def _solve_general_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
+    """d log |A| = tr(A^-1 dA), and with X = A^-1 B, dX = A^-1 (dB - dA X)."""
+    matrix, right = primals
+    d_matrix, d_right = tangents
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    determinant, both = solve_general(matrix, jnp.concatenate([identity, right], axis=1))
+    inverse = both[:, :size]
+    solved = both[:, size:]
+    d_determinant = jnp.sum(inverse.T * d_matrix)
+    d_solved = inverse @ (d_right - d_matrix @ solved)
+    return (determinant, solved), (d_determinant, d_solved)

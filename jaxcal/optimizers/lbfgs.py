@@ -1,119 +1,219 @@
 """Maximisation by Optax's L-BFGS, stepped from the host.
 
 The objective is then compiled once, not once for each branch of a line search, and Ctrl-C works between steps.
+Objectives are log-densities, and positions are in prior standard deviations: the constants here assume both.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.runtime.arrays import Array, Scalar
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.parallel.threads import single_blas_thread, stop_if_cancelled, thread_map
 from jaxcal.runtime.precision import is_64_bit
 
-Objective = Callable[[np.ndarray], tuple[Any, Any]]  # the value and its gradient
+if TYPE_CHECKING:
+    import optax
+
+Objective: TypeAlias = Callable[[np.ndarray], tuple[Scalar, Array]]  # the value and its gradient
+
+_STEPS = 500  # by default: a smooth problem needs far fewer
+_TOLERANCE = 1e-11  # by default: a gain in log-density that moves the maximum by a few millionths of an sd
+_MEMORY = 20  # past steps: twice the usual ten, as an update costs little beside the objective
+_PADDED_TO = 32  # problems of similar size then share one compiled update
+_STALLS = 3  # steps running without a gain: a single one may be a poor direction
+_NEGLIGIBLE_GAIN = 1e-3  # a change in log-density that no inference would notice
+_SMALL_GRADIENT = 0.03  # where the curvature is at least the prior's, the maximum is within as many prior sds
+
+# The line search.
+_SUFFICIENT_GAIN = 1e-4  # the usual constant of the first Wolfe condition,
+_CURVATURE = 0.9  # and of the second, for quasi-Newton methods
+_LONGEST_STEP = 4  # in prior sds: a longer leap can land on a saturated bound
+_STRIDE = 3  # the factor by which a step grows or shrinks until it is bracketed
+_TRIALS = 25  # which can shrink a step by eleven orders of magnitude
+_TRIALS_NEAR_MAXIMUM = 5  # rounding hides the gain there, so more would be wasted
+
+
+class _Resolution(NamedTuple):
+    """What can be told from rounding, at one precision."""
+
+    value: float  # a relative change in the objective: ten to fifty roundings
+    gradient: float  # a gradient that counts as zero: the gain that it promises, its square, is lost in rounding
+    difference_step: float  # near the cube root of eps, which balances a central difference's two errors
+
+
+_RESOLUTION_64 = _Resolution(value=1e-14, gradient=1e-7, difference_step=1e-5)
+_RESOLUTION_32 = _Resolution(value=1e-6, gradient=1e-4, difference_step=5e-3)
+
+
+def _resolution() -> _Resolution:
+    return _RESOLUTION_64 if is_64_bit() else _RESOLUTION_32
 
 
 class LbfgsResult(NamedTuple):
+    """Where a search ended."""
+
     position: Float[np.ndarray, " dim"]
-    value: float
+    value: float  # of the objective there
     converged: bool
     steps: int
-    message: str
+    message: str  # why it ended
 
 
-@functools.cache
-def _lbfgs() -> tuple[Any, Any]:
-    import optax
+class _Point(NamedTuple):
+    """The objective at one position."""
 
-    solver = optax.scale_by_lbfgs(memory_size=20)
-    return host_jit(solver.init), host_jit(solver.update)
+    position: Float[np.ndarray, " dim"]
+    value: float  # minus infinity if the gradient is not finite
+    gradient: Float[np.ndarray, " dim"]
+
+    def result(self, steps: int, message: str, *, converged: bool) -> LbfgsResult:
+        return LbfgsResult(self.position, self.value, converged, steps, message)
 
 
 @single_blas_thread()
 def lbfgs(
-    objective: Objective, start: np.ndarray, steps: int = 500, tolerance: float = 1e-11, scale: Any = 1.0
+    objective: Objective,
+    start: Float[Array, " dim"],
+    steps: int = _STEPS,
+    tolerance: float = _TOLERANCE,
+    scale: np.ndarray | float = 1.0,
 ) -> LbfgsResult:
-    """Stop when the gradient vanishes, or when three steps running each gain less than `tolerance`.
+    """Maximise, until the gradient vanishes or three steps running each gain less than `tolerance`.
 
-    That is absolute, as the level of a log-density depends on the user's units. `scale` guesses at the peak's widths.
+    Args:
+        objective: From a position to the value and its gradient.
+        start: The first position.
+        steps: The most that are taken.
+        tolerance: It is absolute, as the level of a log-density depends on the user's units.
+        scale: A guess at the maximum's width along each axis.
     """
-    init, update = _lbfgs()
-    padding = (0, -len(start) % 32)  # problems of similar size share one compiled update
-    rounding, flat = (1e-14, 1e-7) if is_64_bit() else (1e-6, 1e-4)
-
-    def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
-        stop_if_cancelled()
-        value, gradient = objective(position)
-        gradient = np.asarray(gradient, dtype=float)
-        return (float(value) if np.isfinite(gradient).all() else -np.inf), gradient
-
-    position = np.asarray(start, dtype=float)
-    value, gradient = evaluate(position)
-    if not np.isfinite(value):
-        return LbfgsResult(position, -np.inf, False, 0, "the objective or its gradient is not finite at the start")
-    state, fresh, stalls = init(np.pad(position, padding)), True, 0
+    resolution = _resolution()
+    point = _evaluate(objective, np.asarray(start, dtype=float))
+    if not np.isfinite(point.value):
+        return LbfgsResult(
+            point.position, -np.inf, False, 0, "the objective or its gradient is not finite at the start"
+        )
+    memory = _Memory(point.position, scale)
+    is_fresh = True  # no step has been taken with this memory, so the direction is the gradient's
+    stalls = 0
     for step in range(steps):
-        if np.max(np.abs(gradient), initial=0) < flat:
-            return LbfgsResult(position, value, True, step, "the gradient is zero")
-        descent, state = update(np.pad(-gradient * scale, padding), state, np.pad(position / scale, padding))
-        direction = -np.asarray(descent, dtype=float)[: len(position)] * scale
-        found = _wolfe_step(evaluate, position, value, gradient, direction)
-        if found is None:
+        steepest = np.max(np.abs(point.gradient), initial=0)
+        if steepest < resolution.gradient:
+            return point.result(step, "the gradient is zero", converged=True)
+        direction = memory.direction(point)
+        better = _wolfe_step(objective, point, direction)
+        if better is None:
+            if is_fresh:
+                is_level = bool(steepest < _SMALL_GRADIENT)
+                return point.result(step, "no step improves the objective, which may be rough here", converged=is_level)
             # Rounding hides any gain; that is convergence if the quadratic model promised next to none.
-            if 0 <= gradient @ direction < 1e-3 and not fresh:
-                return LbfgsResult(position, value, True, step, "no further gain is possible at this precision")
-            if fresh:
-                small = bool(np.max(np.abs(gradient)) < 0.03)
-                return LbfgsResult(
-                    position, value, small, step, "no step improves the objective, which may be rough here"
-                )
-            state, fresh = init(np.pad(position, padding)), True
+            if 0 <= point.gradient @ direction < _NEGLIGIBLE_GAIN:
+                return point.result(step, "no further gain is possible at this precision", converged=True)
+            memory = _Memory(point.position, scale)
+            is_fresh = True
             continue
-        stalls = stalls + 1 if found[1] - value <= tolerance + rounding * abs(value) else 0
-        (position, value, gradient), fresh = found, False
-        if stalls == 3:
-            return LbfgsResult(position, value, True, step + 1, "the objective has stopped changing")
-    return LbfgsResult(position, value, False, steps, f"the limit of {steps} steps was reached")
+        has_stalled = better.value - point.value <= tolerance + resolution.value * abs(point.value)
+        stalls = stalls + 1 if has_stalled else 0
+        point = better
+        is_fresh = False
+        if stalls == _STALLS:
+            return point.result(step + 1, "the objective has stopped changing", converged=True)
+    return point.result(steps, f"the limit of {steps} steps was reached", converged=False)
 
 
-def _wolfe_step(evaluate: Any, position: np.ndarray, value: float, gradient: np.ndarray, direction: np.ndarray) -> Any:
-    """Bisect for the weak Wolfe conditions, which unlike interpolation tolerates NaN on the way."""
-    slope = gradient @ direction
+def _evaluate(objective: Objective, position: Float[np.ndarray, " dim"]) -> _Point:
+    stop_if_cancelled()
+    value, gradient = objective(position)
+    gradient = np.asarray(gradient, dtype=float)
+    if not np.isfinite(gradient).all():
+        return _Point(position, -np.inf, gradient)
+    return _Point(position, float(value), gradient)
+
+
+@functools.cache
+def _solver() -> "optax.GradientTransformation":
+    import optax
+
+    solver = optax.scale_by_lbfgs(memory_size=_MEMORY)
+    return optax.GradientTransformation(host_jit(solver.init), host_jit(solver.update))
+
+
+class _Memory:
+    """The recent positions and gradients, from which L-BFGS estimates the curvature."""
+
+    def __init__(self, position: Float[np.ndarray, " dim"], scale: np.ndarray | float) -> None:
+        self.scale = scale
+        self.padding = (0, -len(position) % _PADDED_TO)
+        self.state = _solver().init(np.pad(position, self.padding))
+
+    def direction(self, point: _Point) -> Float[np.ndarray, " dim"]:
+        """Remember the point, and give the quasi-Newton step from it. Optax minimises, hence the signs."""
+        gradient = np.pad(-point.gradient * self.scale, self.padding)
+        position = np.pad(point.position / self.scale, self.padding)
+        descent, self.state = _solver().update(gradient, self.state, position)
+        return -np.asarray(descent, dtype=float)[: len(point.position)] * self.scale
+
+
+def _wolfe_step(objective: Objective, start: _Point, direction: Float[np.ndarray, " dim"]) -> _Point | None:
+    """Bisect for the weak Wolfe conditions, which unlike interpolation tolerates NaN on the way.
+
+    It gives the last point that gained enough, or None. The comparisons are written so that NaN fails them.
+    """
+    slope = start.gradient @ direction
     if not slope > 0:
         return None
-    low, high, best = 0.0, np.inf, None
-    longest = 4 / np.max(np.abs(direction))  # in prior sds: a longer leap can land on a saturated bound
+    longest = _LONGEST_STEP / np.max(np.abs(direction))
     size = min(1.0, longest)
-    for _ in range(25 if slope > 1e-3 else 5):
-        trial = position + size * direction
-        new_value, new_gradient = evaluate(trial)
-        if not new_value >= value + 1e-4 * size * slope:
-            high = size
-        else:
-            best, low = (trial, new_value, new_gradient), size
-            if new_gradient @ direction <= 0.9 * slope or size >= longest:
+    too_short = 0.0
+    too_long = np.inf
+    best = None
+    trials = _TRIALS if slope > _NEGLIGIBLE_GAIN else _TRIALS_NEAR_MAXIMUM
+    for _ in range(trials):
+        trial = _evaluate(objective, start.position + size * direction)
+        if trial.value >= start.value + _SUFFICIENT_GAIN * size * slope:
+            best = trial
+            if trial.gradient @ direction <= _CURVATURE * slope or size >= longest:
                 break
-        size = min(3 * size, longest) if high == np.inf else (low + high) / 2 if low else high / 3
+            too_short = size
+        else:
+            too_long = size
+        size = _next_size(too_short, too_long, longest)
     return best
 
 
+def _next_size(too_short: float, too_long: float, longest: float) -> float:
+    if too_long == np.inf:
+        return min(_STRIDE * too_short, longest)
+    if too_short == 0:
+        return too_long / _STRIDE
+    return (too_short + too_long) / 2
+
+
 def lbfgs_from_each(
-    objective: Objective, starts: Sequence[np.ndarray] | np.ndarray, **options: Any
+    objective: Objective,
+    starts: Sequence[np.ndarray] | np.ndarray,
+    *,
+    steps: int = _STEPS,
+    tolerance: float = _TOLERANCE,
 ) -> list[LbfgsResult]:
-    """From each start, in parallel; the highest peak first."""
+    """`lbfgs` from each start, in parallel; the highest maximum first."""
     objective(starts[0])  # compile once, not in each thread
-    return sorted(thread_map(lambda start: lbfgs(objective, start, **options), list(starts)), key=lambda p: -p.value)
+    results = thread_map(lambda start: lbfgs(objective, start, steps, tolerance), list(starts))
+    return sorted(results, key=lambda result: -result.value)
 
 
-def negative_hessian(objective: Objective, position: np.ndarray) -> Float[np.ndarray, "dim dim"]:
+def negative_hessian(objective: Objective, position: Float[np.ndarray, " dim"]) -> Float[np.ndarray, "dim dim"]:
     """Minus the Hessian, by central differences of the gradient, so that nothing more is compiled."""
-    step = 1e-5 if is_64_bit() else 5e-3
-    rows = [
-        np.asarray(objective(position - shift)[1], float) - np.asarray(objective(position + shift)[1], float)
-        for shift in step * np.eye(len(position))
-    ]
-    return (np.array(rows) + np.array(rows).T) / (4 * step)
+    step = _resolution().difference_step
+    rows = []
+    for shift in step * np.eye(len(position)):
+        _, behind = objective(position - shift)
+        _, ahead = objective(position + shift)
+        rows.append(np.asarray(behind, float) - np.asarray(ahead, float))
+    differences = np.array(rows)
+    return (differences + differences.T) / (4 * step)
