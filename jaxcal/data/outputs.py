@@ -1,83 +1,130 @@
 """Checks on outputs: scalars, vectors, and curves on a support."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxcal.data.columns import is_named, require_finite
+from jaxcal.data.columns import ColumnsLike, is_named, require_finite
 from jaxcal.runtime.arrays import Array, backend, floats
 from jaxcal.runtime.errors import InputError
 
+Lengths: TypeAlias = tuple[int, ...]  # of each curve, before it was padded
 
-def is_curve_list(value: Any) -> bool:
+
+class Outputs(NamedTuple):
+    """The user's `y` and `support`, as floats whose shapes agree."""
+
+    y: Float[Array, " n"] | Float[Array, "n d"]
+    support: Float[Array, " d"] | Float[Array, "n d"] | None = None
+    names: tuple[str, ...] | None = None  # of the outputs, if they have any
+    lengths: Lengths | None = None  # only of curves that differ in length
+
+
+class Support(NamedTuple):
+    """The points of every curve, or of each."""
+
+    points: Float[Array, " d"] | Float[Array, "n d"]
+    lengths: Lengths | None  # if they came as a list
+
+
+def is_curve_list(value: object) -> TypeGuard[Sequence[ArrayLike]]:
+    """Whether it is a list of arrays, whose lengths may differ."""
     return isinstance(value, list | tuple) and len(value) > 0 and np.ndim(value[0]) > 0
 
 
-def pad(what: str, curves: Any, fill: float | None) -> tuple[Float[Array, "n d"], tuple[int, ...]]:
+def pad(what: str, curves: Iterable[ArrayLike], fill: float | None) -> tuple[Float[Array, "n d"], Lengths]:
     """Curves of any lengths as one array, filled with `fill` or else with each curve's last value."""
     arrays = [floats(f"{what} curve {i}", curve) for i, curve in enumerate(curves)]
     for i, array in enumerate(arrays):
         if array.ndim != 1 or not len(array):
             raise InputError(f"{what} curve {i} must be a non-empty vector; got shape {array.shape}.")
-    xp, width = backend(arrays), max(map(len, arrays))
-    rows = [xp.concatenate([a, xp.full(width - len(a), a[-1] if fill is None else fill)]) for a in arrays]
-    return xp.stack(rows), tuple(map(len, arrays))
+    xp = backend(arrays)
+    lengths = tuple(len(array) for array in arrays)
+    width = max(lengths)
+    rows = []
+    for array in arrays:
+        filling = array[-1] if fill is None else fill
+        rows.append(xp.concatenate([array, xp.full(width - len(array), filling)]))
+    return xp.stack(rows), lengths
 
 
-def read_support(what: str, support: Any) -> tuple[Array, tuple[int, ...] | None]:
+def read_support(what: str, support: ArrayLike) -> Support:
+    """Check the user's support. Shorter ones are padded with their last point."""
     lengths = None
     if is_curve_list(support):
         support, lengths = pad(what, support, None)
-    support = floats(what, support)
-    if support.ndim not in (1, 2) or not support.size:
-        raise InputError(f"{what} must be one vector, or one vector for each row; got shape {support.shape}.")
-    require_finite(what, support)
-    return support, lengths
+    points = floats(what, support)
+    if points.ndim not in (1, 2) or not points.size:
+        raise InputError(f"{what} must be one vector, or one vector for each row; got shape {points.shape}.")
+    require_finite(what, points)
+    return Support(points, lengths)
 
 
-def read_outputs(
-    what: str, y: Any, support: Any, rows: int | None
-) -> tuple[Array, Array | None, tuple[str, ...] | None, tuple[int, ...] | None]:
-    """`y` as (n,) or (n, d), its support, the outputs' names if it has any, and the lengths of ragged curves."""
+def read_outputs(what: str, y: ColumnsLike, support: ArrayLike | None, rows: int | None) -> Outputs:
+    """Check the outputs given to the class named `what`, whose inputs have so many `rows`, if it has any."""
     if y is None:
         raise InputError(f"{what} needs y, the output: {what}(x=..., y=...).")
+    values, names, lengths = _read_y(what, y)
+    is_ragged = lengths is not None and len(set(lengths)) > 1
+    points = None
+    if support is not None:
+        given = read_support(f"{what} support", support)
+        points = given.points
+        if values.ndim == 1 and rows in (None, 1):  # a single curve
+            values = values[None]
+            names = None
+        _match_support(what, values, lengths, given)
+    elif is_ragged:
+        raise InputError(f"{what} has curves of different lengths, so it needs support=, a list with one for each.")
+    if rows not in (None, len(values)):
+        raise InputError(f"{what} has {rows} rows of inputs but {len(values)} of y. Give one y for each row.")
+    return Outputs(values, points, names, lengths if is_ragged else None)
+
+
+class _Values(NamedTuple):
+    values: Float[Array, " n"] | Float[Array, "n d"]
+    names: tuple[str, ...] | None
+    lengths: Lengths | None  # if they came as a list of curves
+
+
+def _read_y(what: str, y: ColumnsLike) -> _Values:
     names: tuple[str, ...] | None = None
     lengths = None
     if is_named(y):
         names = tuple(map(str, y))
-        columns, sizes = pad(f"{what} y", [np.atleast_1d(y[name]) for name in y], np.nan)
-        if len(set(sizes)) > 1:
-            raise InputError(f"The columns of {what} y must have one length; got {dict(zip(names, sizes))}.")
-        y = columns.T
+        y = _side_by_side(what, y, names)
     elif is_curve_list(y):
         y, lengths = pad(f"{what} y", y, np.nan)
-    elif isinstance(getattr(y, "name", None), str):
-        names = (y.name,)
-    y = floats(f"{what} y", y)
-    y = y.reshape(1) if y.ndim == 0 else y
-    if y.ndim > 2 or not y.size:
-        raise InputError(f"{what} y must have shape (n,) or (n, d) and not be empty; got shape {y.shape}.")
-    if support is not None:
-        support, sizes_given = read_support(f"{what} support", support)
-        if y.ndim == 1 and rows in (None, 1):
-            y, names = y[None], None
-        _match_support(what, y, lengths, support, sizes_given)
-    elif lengths and len(set(lengths)) > 1:
-        raise InputError(f"{what} has curves of different lengths, so it needs support=, a list with one for each.")
-    if rows not in (None, len(y)):
-        raise InputError(f"{what} has {rows} rows of inputs but {len(y)} of y. Give one y for each row.")
-    return y, support, names, lengths if lengths and len(set(lengths)) > 1 else None
+    elif isinstance(name := getattr(y, "name", None), str):  # a pandas Series
+        names = (name,)
+    values = floats(f"{what} y", y)
+    if values.ndim == 0:
+        values = values.reshape(1)
+    if values.ndim > 2 or not values.size:
+        raise InputError(f"{what} y must have shape (n,) or (n, d) and not be empty; got shape {values.shape}.")
+    return _Values(values, names, lengths)
 
 
-def _match_support(what: str, y: Array, lengths: Any, support: Array, sizes: Any) -> None:
+def _side_by_side(what: str, y: Mapping[str, ArrayLike], names: tuple[str, ...]) -> Float[Array, "n d"]:
+    columns, sizes = pad(f"{what} y", [np.atleast_1d(y[name]) for name in y], np.nan)
+    if len(set(sizes)) > 1:
+        raise InputError(f"The columns of {what} y must have one length; got {dict(zip(names, sizes))}.")
+    return columns.T
+
+
+def _match_support(what: str, y: Array, lengths: Lengths | None, support: Support) -> None:
     if y.ndim != 2:
         raise InputError(f"{what} has a support, so y must hold one curve a row; got shape {y.shape}.")
-    if support.ndim == 2 and len(support) != len(y):
-        raise InputError(f"{what} has {len(y)} curves but {len(support)} supports. Give one support, or one for each.")
-    for row, (values, points) in enumerate(
-        zip(lengths or [y.shape[1]] * len(y), sizes or [support.shape[-1]] * len(y))
-    ):
+    if support.points.ndim == 2 and len(support.points) != len(y):
+        raise InputError(
+            f"{what} has {len(y)} curves but {len(support.points)} supports. Give one support, or one for each."
+        )
+    curve_lengths = lengths or [y.shape[1]] * len(y)
+    support_lengths = support.lengths or [support.points.shape[-1]] * len(y)
+    for row, (values, points) in enumerate(zip(curve_lengths, support_lengths)):
         if values != points:
             raise InputError(
                 f"{what} curve {row} has {values} values but its support has {points} points. Give one value a point."

@@ -1,13 +1,26 @@
 """Simulator runs."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxcal.data.columns import Columns, as_matrix, element_names, is_named, read_columns, require_finite, rows_of
+from jaxcal.data.columns import (
+    Columns,
+    ColumnsLike,
+    as_matrix,
+    element_names,
+    in_order,
+    is_named,
+    read_columns,
+    require_finite,
+    rows_of,
+)
 from jaxcal.data.outputs import read_outputs
+from jaxcal.data.tables.arguments import ColumnChoice, Reading, SupportChoice, TableSource
 from jaxcal.runtime.arrays import Array, backend, take, traced
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.modules import replaced
@@ -15,8 +28,16 @@ from jaxcal.storage.schema import Arguments, stored
 
 
 class Failure(NamedTuple):
-    run: int  # its row in the plan
-    status: str  # "failed", "timeout", "nan" or "lost"
+    """A run of a campaign that gave no output.
+
+    Attributes:
+        run: Its row in the plan.
+        status: "failed", "timeout", "nan" or "lost".
+        reason: What went wrong, in words.
+    """
+
+    run: int
+    status: str
     reason: str
 
 
@@ -24,8 +45,23 @@ class Failure(NamedTuple):
 class Runs(eqx.Module):
     """Outputs `y` of a simulator at inputs `x` and parameters `theta`. Without `theta` it is plain regression data.
 
-    `theta` is named columns. `y` is (m,), (m, d) or named columns; curves share one `support`, which is sorted here.
-    `failures` lists the runs of a campaign that gave no output.
+    Args:
+        x: An (m, q) array or named columns, such as a dict or a DataFrame.
+        theta: Named columns, to be matched with the priors. A vector parameter has a vector in each row.
+        y: An (m,) or (m, d) array, or named columns.
+        support: The d points that all curves share. It is sorted here, and `y` with it.
+        failures: The runs of a campaign that gave no output.
+
+    Attributes:
+        x: The inputs as floats, in the form that they were given.
+        theta: The parameters by name, or None.
+        y: The outputs, (m,) or (m, d).
+        support: (d,) in rising order, or None.
+        failures: A `Failure` for each run that was lost.
+
+    Example:
+        >>> jc.Runs(x={"height": [1.0, 2.0, 3.0]}, theta={"g": [9.0, 11.0, 10.0]}, y=[0.47, 0.60, 0.77])
+        Runs(3 runs, x=['height'], theta=['g'], y shape (3,))
     """
 
     x: Columns
@@ -38,7 +74,13 @@ class Runs(eqx.Module):
     failures: tuple[Failure, ...] = eqx.field(static=True)
 
     def __init__(
-        self, x: Any = None, theta: Any = None, y: Any = None, support: Any = None, *, failures: Any = ()
+        self,
+        x: ColumnsLike = None,
+        theta: ColumnsLike = None,
+        y: ColumnsLike = None,
+        support: ArrayLike | None = None,
+        *,
+        failures: Iterable[tuple[int, str, str]] = (),
     ) -> None:
         self.failures = tuple(Failure(*failure) for failure in failures)
         if theta is not None and not is_named(theta):
@@ -46,94 +88,152 @@ class Runs(eqx.Module):
         self.x, self.x_names = read_columns("Runs x", x)
         columns, self.theta_names = read_columns("Runs theta", theta, wide=True)
         self.theta = columns if isinstance(columns, dict) else None
-        sizes = {rows_of(self.x), rows_of(self.theta)} - {None}
-        if not sizes:
-            raise InputError("Runs needs x, theta or both: there is no input to learn from.")
-        if len(sizes) > 1:
-            raise InputError(
-                f"Runs has {rows_of(self.x)} rows of x but {rows_of(self.theta)} of theta. Give one a run."
-            )
+        rows = _common_rows(self.x, self.theta)
         if shared := set(self.x_names) & set(self.theta_names):
             raise InputError(f'"{shared.pop()}" is in both x and theta. A column is an input or a parameter: keep one.')
-        y, support, names, _ = read_outputs("Runs", y, support, sizes.pop())
-        if support is not None and support.ndim == 2:
-            if not (support == support[:1]).all():
-                raise InputError("All runs must share one support. Interpolate them onto one, as with numpy.interp.")
-            support = support[0]
-        require_finite("Runs y", y, names)
-        if support is not None and not traced(support, y):
-            y, support, names = *_sorted(np.asarray(y), np.asarray(support)), None
-        self.y, self.support, self.y_names = y, support, names
+
+        outputs = read_outputs("Runs", y, support, rows)
+        points = _shared_support(outputs.support)
+        require_finite("Runs y", outputs.y, outputs.names)
+        if points is None or traced(points, outputs.y):
+            self.y = outputs.y
+            self.support = points
+            self.y_names = outputs.names
+        else:
+            self.y, self.support = _sorted_by_support(np.asarray(outputs.y), np.asarray(points))
+            self.y_names = None
 
     @classmethod
     def from_table(
         cls,
-        source: Any,
-        x: Any = None,
-        theta: Any = None,
-        y: Any = None,
+        source: TableSource,
+        x: ColumnChoice = None,
+        theta: ColumnChoice = None,
+        y: ColumnChoice = None,
         *,
-        support: Any = None,
-        curve: Any = None,
-        **reading: Any,
+        support: SupportChoice = None,
+        curve: str | None = None,
+        **reading: Unpack[Reading],
     ) -> "Runs":
-        """From a file or a DataFrame, as `Field.from_table`."""
-        from jaxcal.data.tables.selection import select
+        """Read runs from a file or a DataFrame, as `Field.from_table` reads measurements. No value may be missing.
 
-        inputs, outputs, support = select(source, {"x": x, "theta": theta}, y, support, curve, reading, missing=False)
-        return cls(inputs["x"], inputs["theta"], outputs, support)
+        Args:
+            source: A DataFrame, or the path of a text, Excel, Parquet or NumPy file.
+            x: The input columns: a name, a list of names, or a dict of new name to column.
+            theta: The parameters' columns, in the same forms.
+            y: The output columns, in the same forms. It may be a pattern such as "v_*".
+            support: For curves in wide form, their points as numbers, or True to read them from the columns' names.
+                In long form it names a column.
+            curve: In long form a curve is the rows that share their inputs and, if it is named, this column.
+            **reading: `y_file`, where the outputs are in a file of their own, and for ambiguous files `sheet`,
+                `separator`, `decimal` and `encoding`.
+
+        Returns:
+            The runs.
+
+        Example:
+            >>> table = {"g": [9.0, 11.0], "v_0.5": [4.5, 5.5], "v_1": [9.0, 11.0]}
+            >>> jc.Runs.from_table(table, theta="g", y="v_*", support=True).support
+            array([0.5, 1. ])
+        """
+        from jaxcal.data.tables.selection import select  # pandas is slow to import
+
+        chosen = select(source, {"x": x, "theta": theta}, y, support, curve, reading, missing=False)
+        return cls(chosen.inputs["x"], chosen.inputs["theta"], chosen.y, chosen.support)
 
     @property
     def rows(self) -> int:
+        """The number of runs."""
         return len(self.y)
 
     @property
     def table(self) -> Float[Array, "m d"]:
+        """`y`, with scalar output as one column."""
         return self.y.reshape(self.rows, -1)
 
     @property
     def theta_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: (self.theta or {})[name].shape[1:] for name in self.theta_names}
+        """Of each parameter, in one run."""
+        if self.theta is None:
+            return {}
+        return {name: self.theta[name].shape[1:] for name in self.theta_names}
 
     @property
     def input_names(self) -> tuple[str, ...]:
         """One for each column of `matrix`."""
-        elements = (item for name, shape in self.theta_shapes.items() for item in element_names(name, shape))
-        return (*self.x_names, *elements)
+        names = list(self.x_names)
+        for name, shape in self.theta_shapes.items():
+            names += element_names(name, shape)
+        return tuple(names)
 
-    def matrix(self) -> Float[Array, "m q+p"]:
+    def matrix(self) -> Float[Array, "m inputs"]:
+        """The columns of x, and then those of theta."""
         parts = [as_matrix(self.x, self.x_names, self.rows), as_matrix(self.theta, self.theta_names, self.rows)]
         return backend(parts).concatenate(parts, axis=1)
 
-    def __getitem__(self, rows: Any) -> "Runs":
-        """The runs that a slice, an index array or a mask picks."""
-        return eqx.tree_at(lambda r: (r.x, r.theta, r.y), self, take((self.x, self.theta, self.y), rows), is_leaf=_none)
+    def __getitem__(self, rows: slice | ArrayLike) -> "Runs":
+        """Pick some of the runs.
+
+        Args:
+            rows: A slice, an array of indices or a mask.
+
+        Returns:
+            Those runs.
+        """
+        picked = take(_by_run(self), rows)
+        return eqx.tree_at(_by_run, self, picked, is_leaf=lambda part: part is None)
 
     def stored_arguments(self) -> Arguments:
-        """In the user's order: a PyTree round trip sorts a dict's keys."""
-        x = {name: self.x[name] for name in self.x_names} if isinstance(self.x, dict) else self.x
-        theta = None if self.theta is None else {name: self.theta[name] for name in self.theta_names}
-        return {"x": x, "theta": theta or None}
+        return {"x": in_order(self.x, self.x_names), "theta": in_order(self.theta, self.theta_names)}
 
     @classmethod
-    def from_stored(cls, y_names: tuple[str, ...] | None, **arguments: Any) -> "Runs":
-        return replaced(cls(**arguments), y_names=y_names)
+    def from_stored(
+        cls,
+        y_names: tuple[str, ...] | None,
+        x: Columns = None,
+        theta: Columns = None,
+        y: Array | None = None,
+        support: Array | None = None,
+        failures: Iterable[tuple[int, str, str]] = (),
+    ) -> "Runs":
+        return replaced(cls(x, theta, y, support, failures=failures), y_names=y_names)
 
     def __repr__(self) -> str:
         return f"Runs({self.rows} runs, x={list(self.x_names)}, theta={list(self.theta_names)}, y shape {self.y.shape})"
 
 
-def _none(value: Any) -> bool:
-    return value is None
+def _by_run(runs: Runs) -> list[Columns]:
+    """The parts that have a row for each run."""
+    return [runs.x, runs.theta, runs.y]
 
 
-def _sorted(y: np.ndarray, support: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _common_rows(x: Columns, theta: Columns) -> int | None:
+    sizes = {rows_of(x), rows_of(theta)} - {None}
+    if not sizes:
+        raise InputError("Runs needs x, theta or both: there is no input to learn from.")
+    if len(sizes) > 1:
+        raise InputError(f"Runs has {rows_of(x)} rows of x but {rows_of(theta)} of theta. Give one a run.")
+    return sizes.pop()
+
+
+def _shared_support(support: Float[Array, " d"] | Float[Array, "m d"] | None) -> Float[Array, " d"] | None:
+    if support is None or support.ndim == 1:
+        return support
+    if not (support == support[:1]).all():
+        raise InputError("All runs must share one support. Interpolate them onto one, as with numpy.interp.")
+    return support[0]
+
+
+def _sorted_by_support(
+    y: Float[np.ndarray, "m d"], support: Float[np.ndarray, " d"]
+) -> tuple[Float[np.ndarray, "m distinct"], Float[np.ndarray, " distinct"]]:
+    """A point that is repeated with the same values is kept once."""
     if np.all(np.diff(support) > 0):
         return y, support
     points, first, which = np.unique(support, return_index=True, return_inverse=True)
-    differs = np.argwhere(y != y[:, first[which]])
-    if len(differs):
-        run, column = differs[0]
+    conflicts = np.argwhere(y != y[:, first[which]])
+    if len(conflicts):
+        run, column = conflicts[0]
         raise InputError(
             f"Runs support repeats the point {support[column]:g}, and run {run} has different values there. "
             "Keep one value a point."

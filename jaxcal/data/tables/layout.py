@@ -1,145 +1,115 @@
-"""Finding the header and the data among titles, comments and units, in text or on a worksheet."""
+"""How a text file is laid out: its separator, its header and its decimal mark, judged from its first lines."""
 
 import csv
 import io
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxcal.data.tables.text import LIKENESSES, MISSING, decimal_evidence, fold, is_number, spellings
+from jaxcal.data.tables.header import SAMPLE_LINES, Header, find_header, header_names, is_content
+from jaxcal.data.tables.numerals import decimal_evidence
 from jaxcal.runtime.errors import InputError
 
-SAMPLE_LINES = 300
+WHITE_SPACE = " "  # as a separator, any run of it
+_PUNCTUATION = ("\t", ";", ",", "|")  # the first wins a tie: a comma may be a decimal mark, and a tab cannot
+_ONE_COLUMN = "\x1f"  # a separator that no line has
+
+# Beyond these, parsing takes more time and memory than the same numbers deserve.
 MOST_COLUMNS = 200_000
-SEPARATORS = ("\t", ";", ",", "|", " ")
-_SAMPLE_CELLS = 1000
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV|NUM|REF|VALUE|NAME|NULL|##)|%|!|//|```)")
+_MOST_LINE_BYTES = 2**23
 
+_SAMPLE_BYTES = 2**18  # of long lines fewer are sampled, as each is split once for each separator,
+_LEAST_LINES = 12  # but enough to get past a title
+_SAMPLE_CELLS = 1000  # searched for the decimal mark; if they leave it open, each column is searched
+_MOSTLY_STEADY = 0.6  # above the half that a header gets when every row has one cell too many
 
-class Header(NamedTuple):
-    matches: int  # how many of the wanted names it has
-    steady: float  # the share of the following rows that are as wide, and hold a number
-    width: int
-    row: int
-
-
-def is_comment(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(_COMMENT.match(cell))
-
-
-def trimmed(row: Sequence[Any]) -> list[Any]:
-    cells = ["" if cell is None else cell for cell in row]
-    while cells and not str(cells[-1]).strip():
-        cells.pop()
-    return cells
-
-
-def header_names(row: Sequence[Any], spaced: bool = False) -> list[str]:
-    """NumPy writes its header as a comment."""
-    names = [str(cell).strip() for cell in trimmed(row)]
-    if names and re.match(r"#\s*[^\s#]|%\s", names[0]):
-        names[0] = names[0][1:].strip()
-    return names[1:] if spaced and names[:1] in (["#"], ["%"]) else names
-
-
-def _has_number(row: list[Any]) -> bool:
-    return any(map(is_number, row[:20] + row[-5:]))
-
-
-def find_header(
-    rows: Sequence[Sequence[Any]], wanted: Sequence[str], unknown_page: bool = False, spaced: bool = False
-) -> Header | None:
-    """The row with most of the `wanted` names; failing that, the row of words that the steadiest numbers follow."""
-    cells, keys = [trimmed(row) for row in rows], {LIKENESSES[-1](name) for name in wanted}
-    numeric = [bool(row) and not is_comment(row[0]) and _has_number(row) for row in cells]
-    filled = [i for i, row in enumerate(cells) if row and not is_comment(row[0])]
-    found: list[Header] = []
-    for i, row in enumerate(cells):
-        names = header_names(row, spaced)
-        if not names or (numeric[i] and all(map(is_number, filter(str, row[:20])))):
-            continue
-        matches = len(keys & {LIKENESSES[-1](text) for name in names for text in spellings(name, unknown_page)})
-        after = [j for j in filled if j > i][:30]
-        if matches or not numeric[i] or not found:
-            fits = sum(
-                numeric[j] * (len(cells[j]) == len(names) or 0.5 * (len(cells[j]) == len(names) + 1)) for j in after
-            )
-            found.append(Header(matches, fits / max(len(after), 1), len(names), i))
-    if not found:
-        return None
-    best = max(found, key=lambda h: (h.matches, round(h.steady, 2) if h.matches else h.steady, h.width, -h.row))
-    above = [h for h in found if h.row == best.row - 1 and h.width == best.width and not numeric[h.row]]
-    return (
-        above[0]
-        if above and not best.matches and is_units(cells[best.row]) and not is_comment(cells[best.row - 1][0])
-        else best
-    )
-
-
-def is_units(row: Sequence[Any]) -> bool:
-    """Such as "m", "[s]" or "kg/m3" in every cell."""
-    words = [str(cell).strip() for cell in row if isinstance(cell, str) and cell.strip()]
-    if len(words) != len([cell for cell in row if cell is not None and str(cell).strip()]) or not words:
-        return False
-    plain = all(
-        len(word) <= 12 and not re.match(r"[+-]?[\d.,#]*\d|#", word) and fold(word) not in MISSING for word in words
-    )
-    return plain and (len(words) > 1 or words[0][0] in "([")
-
-
-def split(lines: Sequence[str], separator: str) -> list[list[str]]:
-    """Line by line, so that a stray quote in a title cannot swallow the header."""
-    if separator == " ":
-        return [[word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)] for line in lines]
-    return [next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines]
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*')  # Excel's own first line
+_QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')
 
 
 class TextLayout(NamedTuple):
+    """Where the table is in a text file."""
+
     separator: str
     names: list[str]
     first: int  # the number of lines before the data
     rows: list[list[str]]  # the first few of them
 
 
+class _Attempt(NamedTuple):
+    """The first lines, as one separator splits them."""
+
+    separator: str
+    header: Header
+    rows: list[list[str]]
+
+    def merit(self) -> tuple[float, ...]:
+        """A sort key, with what matters most first."""
+        header = self.header
+        return header.matches, header.steady > _MOSTLY_STEADY, header.width > 1, header.steady
+
+
 def text_layout(
     data: bytes, label: str, wanted: Sequence[str], unknown_page: bool, separator: str | None
 ) -> TextLayout:
-    stream, size = io.BytesIO(data), 0
+    """Try each separator that could be the file's, and keep the one that gives the best header."""
+    lines = _first_lines(data, label)
+    if lines and (declared := _DECLARED_SEPARATOR.fullmatch(lines[0])):
+        separator = separator or declared.group(1)
+        lines[0] = ""
+    separators = [separator] if separator else _possible_separators(lines)
+    attempts = []
+    for mark in separators:
+        try:
+            rows = _split(lines, mark)
+        except csv.Error:
+            continue
+        if header := find_header(rows, wanted, unknown_page, spaced=mark == WHITE_SPACE):
+            attempts.append(_Attempt(mark, header, rows))
+    if not attempts:
+        raise InputError(f"{label} has no header. Add a first line that names the columns.")
+    best = max(attempts, key=_Attempt.merit)
+    names = header_names(best.rows[best.header.row], spaced=best.separator == WHITE_SPACE)
+    first = best.header.row + 1
+    return TextLayout(best.separator, names, first, best.rows[first:])
+
+
+def _first_lines(data: bytes, label: str) -> list[str]:
+    stream = io.BytesIO(data)
     lines: list[str] = []
-    while len(lines) < SAMPLE_LINES and (size < 2**18 or len(lines) < 12) and (line := stream.readline(2**23)):
-        if len(line) == 2**23 or max(line.count(mark.encode()) for mark in SEPARATORS[:4]) > MOST_COLUMNS:
+    while len(lines) < SAMPLE_LINES and (stream.tell() < _SAMPLE_BYTES or len(lines) < _LEAST_LINES):
+        line = stream.readline(_MOST_LINE_BYTES)
+        if not line:
+            break
+        columns = max(line.count(mark.encode()) for mark in _PUNCTUATION)
+        if len(line) == _MOST_LINE_BYTES or columns > MOST_COLUMNS:
             raise InputError(
                 f"{label} has a line of over {MOST_COLUMNS:,} columns or 8 MB. Store such outputs as .npy."
             )
         lines.append(line.decode().rstrip("\n"))
-        size += len(line)
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # Excel's own
-        separator, lines[0] = separator or declared[1], ""
-    options: list[Any] = []
-    for mark in [separator] if separator else [s for s in SEPARATORS if any(s in line for line in lines)] + ["\x1f"]:
-        try:
-            rows = split(lines, mark)
-        except csv.Error:
-            continue
-        if header := find_header(rows, wanted, unknown_page, mark == " "):
-            options.append(
-                (
-                    (header.matches, header.steady > 0.6, header.width > 1, header.steady, -len(options)),
-                    mark,
-                    header,
-                    rows,
-                )
-            )
-    if not options:
-        raise InputError(f"{label} has no header. Add a first line that names the columns.")
-    _, mark, header, rows = max(options, key=lambda option: option[0])
-    return TextLayout(mark, header_names(rows[header.row], mark == " "), header.row + 1, rows[header.row + 1 :])
+    return lines
+
+
+def _possible_separators(lines: Sequence[str]) -> list[str]:
+    present = [mark for mark in (*_PUNCTUATION, WHITE_SPACE) if any(mark in line for line in lines)]
+    return [*present, _ONE_COLUMN]
+
+
+def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
+    """Line by line, so that a stray quote in a title cannot swallow the header."""
+    if separator == WHITE_SPACE:
+        return [[word.strip('"') for word in _QUOTED_OR_WORD.findall(line)] for line in lines]
+    return [next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines]
 
 
 def sample_decimal(layout: TextLayout) -> str | None:
     """The decimal mark, if the first rows settle it."""
-    cells = [cell.strip() for row in layout.rows if row and not is_comment(row[0]) for cell in row][:_SAMPLE_CELLS]
-    proven, doubtful = decimal_evidence(cells)
+    cells = [cell.strip() for row in layout.rows if is_content(row) for cell in row]
+    proven, doubtful = decimal_evidence(cells[:_SAMPLE_CELLS])
     if len(proven) == 1:
         return proven.pop()
-    return "." if not proven and layout.separator != ";" and "," not in (doubtful or "") else None
+    # Semicolons are the separator of those who write decimal commas.
+    may_be_comma = layout.separator == ";" or (doubtful is not None and "," in doubtful)
+    if proven or may_be_comma:
+        return None
+    return "."

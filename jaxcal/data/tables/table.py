@@ -3,40 +3,56 @@
 import dataclasses
 import fnmatch
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
-from jaxcal.data.tables.formats import Cells, from_frame, read_file
-from jaxcal.data.tables.text import LIKENESSES, MISSING, decimal_evidence, fold, to_number
+from jaxcal.data.tables.arguments import FileOptions, TableSource
+from jaxcal.data.tables.cells import Cells, from_frame, is_numeric
+from jaxcal.data.tables.formats import read_file
+from jaxcal.data.tables.numerals import DECIMAL_MARKS, decimal_evidence, is_missing, to_number
+from jaxcal.data.tables.text import LIKENESSES, fold
 from jaxcal.runtime.checks import check_choice
 from jaxcal.runtime.errors import InputError, listing, suggestion
 
-READING = ("sheet", "separator", "decimal", "encoding")
+READING = tuple(FileOptions.__annotations__)  # the names of the options for ambiguous files
+
+_NEIGHBOUR_ROWS = 2000  # searched for a decimal mark: each cell is tried in Python, so a large table is sampled
+_CELL_SHOWN = 40  # characters of a bad cell, so that its message stays short
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
+    """Columns that are found by name, and read as numbers when they are asked for.
+
+    In its methods, `role` is the argument that named the column, for messages.
+    """
+
     cells: Cells
-    label: str
-    folder: Path
+    label: str  # what messages call it
+    folder: Path  # where the files that it refers to are
 
     @property
     def names(self) -> list[str]:
-        return [spellings[0] for spellings in self.cells.names] + list(self.cells.arrays)
+        """The likeliest spelling of each column's name."""
+        return [likeliest for likeliest, *_ in self._spellings()]
+
+    def _spellings(self) -> list[list[str]]:
+        return self.cells.names + [[name] for name in self.cells.arrays]
 
     def describe(self) -> str:
-        return f"Its columns are: {listing(filter(None, self.names))}."
+        """A sentence that lists the columns."""
+        return f"Its columns are: {listing(name for name in self.names if name)}."
 
     def find(self, name: str, role: str) -> int:
         """The column of exactly this name, or else the only one that is like it."""
-        every = self.cells.names + [[key] for key in self.cells.arrays]
-        for level, like in enumerate(LIKENESSES):
-            key = LIKENESSES[min(level, 2)](name)  # a unit in the wanted name must be there
-            found = [i for i, spellings in enumerate(every) if key in map(like, spellings)]
+        columns = self._spellings()
+        for likeness in LIKENESSES:
+            wanted = likeness.of_wanted(name)
+            found = [i for i, spellings in enumerate(columns) if wanted in map(likeness.of_column, spellings)]
             if len(found) == 1:
                 return found[0]
             if found:
@@ -49,103 +65,121 @@ class Table:
         """Replace a pattern such as "v_*" by the columns that it matches, in the table's order."""
         expanded = {}
         for name, column in columns.items():
-            pattern = "*" in column and column not in self.names
-            matches = [
-                item for item in self.names if pattern and item and fnmatch.fnmatchcase(fold(item), fold(column))
-            ]
-            expanded.update(dict(zip(matches, matches)) or {name: column})
+            if matches := self._matching(column):
+                expanded.update({match: match for match in matches})
+            else:
+                expanded[name] = column
         return expanded
 
-    def labels(self, name: str, role: str) -> np.ndarray:
+    def _matching(self, pattern: str) -> list[str]:
+        if "*" not in pattern or pattern in self.names:
+            return []
+        return [name for name in self.names if name and fnmatch.fnmatchcase(fold(name), fold(pattern))]
+
+    def labels(self, name: str, role: str) -> Float[np.ndarray, " n"]:
         """A number for each distinct value of a column of any type."""
         column = self._column(name, role)
-        if column.isna().any():
-            raise InputError(
-                f'{self.label}, row {column.index[column.isna().argmax()]}, column "{name}": '
-                "the cell is empty. Fill it."
-            )
-        return column.map(lambda cell: str(cell).strip()).factorize()[0].astype(float)
+        empty = column.isna()
+        if empty.any():
+            raise InputError(f"{self._place(column.index[empty.argmax()], name)}: the cell is empty. Fill it.")
+        codes, _ = column.map(lambda cell: str(cell).strip()).factorize()
+        return codes.astype(float)
 
     def array(self, name: str, role: str) -> np.ndarray | None:
-        """An array of an .npz file, or the .npy file of this name beside the table."""
+        """An array of an .npz file, or the .npy file of this name beside the table. None for a plain column."""
         if name.lower().endswith(".npy") and name not in self.names:
             return read_table(self.folder / name).cells.frame.to_numpy().squeeze()
-        return list(self.cells.arrays.values())[self.find(name, role)] if self.cells.arrays else None
+        if not self.cells.arrays:
+            return None
+        return list(self.cells.arrays.values())[self.find(name, role)]
 
-    def _column(self, name: str, role: str) -> Any:
+    def _column(self, name: str, role: str) -> pd.Series:
         array = self.array(name, role)
-        return (
-            self.cells.frame.iloc[:, self.find(name, role)]
-            if array is None
-            else pd.Series(list(array) if array.ndim > 1 else array)
-        )
+        if array is None:
+            return self.cells.frame.iloc[:, self.find(name, role)]
+        if array.ndim > 1:
+            return pd.Series(list(array))  # each cell is then refused as no number
+        return pd.Series(array)
 
-    def numbers(self, name: str, role: str, *, missing: bool = False) -> np.ndarray:
+    def _place(self, row: Hashable, name: str) -> str:
+        return f'{self.label}, row {row}, column "{name}"'
+
+    def numbers(self, name: str, role: str, *, missing: bool = False) -> Float[np.ndarray, " n"]:
+        """A column of finite numbers. With `missing`, an empty cell is allowed, and is NaN."""
         column = self._column(name, role)
         if not len(column):
             raise InputError(f"{self.label} has a header but no rows. Add the data under it.")
-        if column.dtype.kind in "fiub":
-            values, absent = column.to_numpy(dtype=float, na_value=np.nan), column.isna().to_numpy()
-        else:
-            values, absent = self._parsed(column, name)
-        bad = ~np.isfinite(values) & ~(missing & absent)
+        values = self._values(column, name)
+        bad = ~np.isfinite(values)
+        if missing:
+            bad &= ~_absent(column)
         if bad.any():
-            row = int(np.argmax(bad))
-            cell = column.iloc[row]
-            fault = (
-                "the cell is empty or NaN"
-                if cell is None or cell is pd.NA or (isinstance(cell, float) and np.isnan(cell))
-                else f"{str(cell)[:40]!r} is not a finite number"
-            )
-            more = f", like {bad.sum() - 1} more" * bool(bad.sum() > 1)
-            raise InputError(
-                f'{self.label}, row {column.index[row]}, column "{name}": {fault}{more}. Correct it or remove the row.'
-            )
+            raise self._bad_cells(column, name, bad)
         return values
 
-    def _parsed(self, column: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
-        cells = column.astype(object).tolist()
+    def _values(self, column: pd.Series, name: str) -> Float[np.ndarray, " n"]:
+        """NaN where a cell is no number."""
+        if is_numeric(column):
+            return column.to_numpy(dtype=float, na_value=np.nan)
         decimal = self.cells.decimal or self._decimal(column, name)
+        return np.array([_value(cell, decimal) for cell in column.astype(object).tolist()], dtype=float)
 
-        def value(cell: Any) -> Any:
-            return (
-                to_number(cell, decimal)
-                if isinstance(cell, str)
-                else cell
-                if isinstance(cell, int | float | np.number)
-                else None
-            )
+    def _bad_cells(self, column: pd.Series, name: str, bad: Bool[np.ndarray, " n"]) -> InputError:
+        first = int(np.argmax(bad))
+        cell = column.iloc[first]
+        if cell is None or cell is pd.NA or (isinstance(cell, float) and np.isnan(cell)):
+            fault = "the cell is empty or NaN"
+        else:
+            fault = f"{str(cell)[:_CELL_SHOWN]!r} is not a finite number"
+        if others := bad.sum() - 1:
+            fault += f", like {others} more"
+        return InputError(f"{self._place(column.index[first], name)}: {fault}. Correct it or remove the row.")
 
-        absent = column.isna().to_numpy() | np.array(
-            [isinstance(cell, str) and fold(cell) in MISSING for cell in cells]
-        )
-        return np.array([value(cell) for cell in cells], dtype=float), absent
-
-    def _decimal(self, column: Any, name: str) -> str:
+    def _decimal(self, column: pd.Series, name: str) -> str:
         """From the column, or else from its neighbours. Where nothing settles it, the user must."""
         texts = {row: cell.strip() for row, cell in column.items() if isinstance(cell, str)}
         proven, doubtful = decimal_evidence(texts.values())
         if doubtful and not proven:
-            proven = decimal_evidence(c for c in self.cells.frame.head(2000).to_numpy().ravel() if isinstance(c, str))[
-                0
-            ]
-        if len(proven) == 1 or not doubtful:
-            return "," if proven == {","} else "."
-        # Among grouped numbers, those under 1,000 have no mark; with three decimals throughout, all have one.
-        uniform = all("." in text or "," in text for text in texts.values())
-        semicolons = self.cells.separator == ";"
-        if not proven and ((uniform and semicolons) or ("." in doubtful and not semicolons)):
+            neighbours = self.cells.frame.head(_NEIGHBOUR_ROWS).to_numpy().ravel()
+            proven = decimal_evidence(cell for cell in neighbours if isinstance(cell, str)).proven
+        if len(proven) == 1:
+            return proven.pop()
+        if not doubtful:
+            return "."
+        if not proven and self._mark_is_decimal(doubtful, list(texts.values())):
             return "," if "," in doubtful else "."
         row = next(row for row, text in texts.items() if text == doubtful)
         raise InputError(
-            f'{self.label}, row {row}, column "{name}": '
-            f'"{doubtful}" could have a decimal mark or a thousands separator. '
+            f'{self._place(row, name)}: "{doubtful}" could have a decimal mark or a thousands separator. '
             'Say which mark is the decimal one, with decimal="," or decimal=".".'
         )
 
+    def _mark_is_decimal(self, doubtful: str, texts: list[str]) -> bool:
+        """Whether custom settles a cell such as 1.234, which no other cell does."""
+        if self.cells.separator != ";":
+            return "." in doubtful
+        # Among grouped numbers, those under 1,000 have no mark; with three decimals throughout, all have one.
+        return all("." in text or "," in text for text in texts)
+
+
+def _value(cell: object, decimal: str) -> float | np.number | None:
+    if isinstance(cell, str):
+        return to_number(cell, decimal)
+    if isinstance(cell, int | float | np.number):
+        return cell
+    return None
+
+
+def _absent(column: pd.Series) -> Bool[np.ndarray, " n"]:
+    """The cells that are empty, or say that they are."""
+    empty = column.isna().to_numpy()
+    if is_numeric(column):
+        return empty
+    return empty | np.array([isinstance(cell, str) and is_missing(cell) for cell in column.astype(object).tolist()])
+
 
 def read_table(
-    source: Any,
+    source: TableSource,
     wanted: Sequence[str] = (),
     *,
     sheet: str | None = None,
@@ -153,21 +187,34 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """The `wanted` names help to find the header and the sheet. The options are for ambiguous files."""
+    """Read a file, or anything that pandas takes for a DataFrame. The options are for ambiguous files.
+
+    Args:
+        source: The path or the data.
+        wanted: Names of columns, which help to find the header and the sheet.
+        sheet: The title of a workbook's sheet.
+        separator: One character, or " " for any white space.
+        decimal: "." or ",".
+        encoding: Of a text file.
+    """
     if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
+        check_choice("decimal", decimal, DECIMAL_MARKS)
     if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
         raise InputError(f'separator must be one character, or " " for any white space; got {separator!r}.')
     path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
     try:
-        cells = (
-            read_file(path, wanted, sheet, separator, decimal, encoding) if path else from_frame(pd.DataFrame(source))
-        )
+        if path is None:
+            cells = from_frame(pd.DataFrame(source))
+        else:
+            cells = read_file(path, wanted, sheet, separator, decimal, encoding)
     except InputError:
         raise
     except Exception as error:  # each format's library has its own
         raise InputError(
             f"Cannot read {path or 'the source'} as a table ({type(error).__name__}: {error}). Save it again."
         ) from error
-    cells.decimal = decimal or cells.decimal
-    return Table(cells, path.name if path else "The table", path.parent if path else Path())
+    if decimal is not None:
+        cells = dataclasses.replace(cells, decimal=decimal)
+    if path is None:
+        return Table(cells, "The table", Path())
+    return Table(cells, path.name, path.parent)

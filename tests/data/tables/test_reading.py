@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 import jaxcal as jc
 from jaxcal.cli.config import Config
 from jaxcal.data.tables import formats
-from jaxcal.data.tables.text import to_number
+from jaxcal.data.tables.numerals import to_number
 
 CLEAN = "load,größe\n1.5,1200.25\n-2.25,3.0\n4.0,0.125\n"
 VALUES = [[1.5, 1200.25], [-2.25, 3.0], [4.0, 0.125]]
