@@ -17,7 +17,7 @@ from jaxcal.linalg.dense import LOG_2PI, add_diagonal, dense_forms, integrated_l
 from jaxcal.linalg.lapack import cholesky, solve_general
 from jaxcal.linalg.latent import Latent
 from jaxcal.linalg.whitening import masked, whiten_correlated, whiten_independent
-from jaxcal.runtime.arrays import Array, Scalar
+from jaxcal.runtime.arrays import Array
 
 
 class SiteMeans(NamedTuple):
@@ -25,7 +25,7 @@ class SiteMeans(NamedTuple):
 
     means: Float[Array, " u"]
     variance: Float[Array, " u"]  # of their independent error
-    scatter: Scalar  # the log-density of the replicates about the means
+    scatter: Float[jax.Array, ""] | float  # the log-density of the replicates about the means
 
 
 class Reduced(NamedTuple):

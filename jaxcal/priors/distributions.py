@@ -81,9 +81,9 @@ class CorrelationBeta(dist.Distribution):
     def log_prob(self, value: Array) -> jax.Array:
         """The log density of a lengthscale."""
         log_rho = self._log_rho(value)
-        log_complement = jnp.log(-jnp.expm1(log_rho))
-        of_log_rho = self.a * log_rho + (self.b - 1) * log_complement - self._log_normaliser()
-        return of_log_rho + jnp.log(-2 * log_rho / value)
+        unnormalised = self.a * log_rho + (self.b - 1) * jnp.log(-jnp.expm1(log_rho))
+        density_of_log_rho = unnormalised - self._log_normaliser()
+        return density_of_log_rho + jnp.log(-2 * log_rho / value)
 
     def from_logit(self, logit: Array) -> Constrained:
         """The lengthscale and the density of logit(rho), without forming rho, which rounds to 1."""
