@@ -3,7 +3,6 @@
 import abc
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -13,8 +12,6 @@ from numpy.typing import ArrayLike
 
 from jaxcal.runtime.arrays import Array, Params, take
 from jaxcal.runtime.jit.compile import host_jit
-
-T = TypeVar("T")
 
 BLOCK = 512  # positions in one compiled call: enough to hide its dispatch, and cheap when only one is wanted
 
@@ -97,7 +94,9 @@ class Priors(eqx.Module):
         values = {name: np.asarray(params[name], float) for name in self.names}
         return self._in_blocks(_inverse_block, values, batch)
 
-    def _in_blocks(self, function: Callable[["Priors", PyTree], T], values: PyTree, batch: tuple[int, ...]) -> T:
+    def _in_blocks(
+        self, function: Callable[["Priors", PyTree], PyTree], values: PyTree, batch: tuple[int, ...]
+    ) -> PyTree:
         """Blocks have one size, so that every batch shares one compilation."""
         size = math.prod(batch)
         on_device = jax.device_put(self)

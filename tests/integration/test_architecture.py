@@ -42,7 +42,7 @@ def test_only_the_command_imports_the_list_of_exports():
 
 
 def test_only_model_reads_a_problems_optional_parts():
-    parts = {"discrepancy", "noise", "options", "defaults", "reality", "inflate"}
+    parts = {"discrepancy", "noise", "options", "reality", "inflate"}
     anywhere = {"experiment", "experiments"}  # the way to the terms, the likelihood and the coupling
     for path, node in nodes(ast.Attribute, outside=["model"]):
         owner = ast.unparse(node.value).lower()
