@@ -17,6 +17,7 @@ from jaxcal.data.inputs import Inputs
 from jaxcal.priors.distributions import Setting, example_values
 from jaxcal.runtime.arrays import Array, Opaque, Params, take
 from jaxcal.runtime.errors import InputError, listing
+from jaxcal.runtime.jit.cache import Programs
 from jaxcal.runtime.jit.compile import program_digest
 from jaxcal.runtime.keys import as_key, new_key_data
 from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES, map_chunks
@@ -92,7 +93,8 @@ class JaxFunction(Simulator, Code):
         return f"the JAX function {Opaque(self.function)!r}"
 
     def bind(self, field: Field, priors: dict[str, Setting]) -> "JaxFunction":
-        return JaxFunction(self.function, field).inspected(field.inputs, example_values(priors), field)
+        theta: Params = {**example_values(priors)}
+        return JaxFunction(self.function, field).inspected(field.inputs, theta, field)
 
     def inspected(self, at: Inputs, theta: Params, field: Field | None = None) -> "JaxFunction":
         """Once it has been traced at these inputs, which compiles nothing. With a `field`, its output is checked."""
@@ -100,6 +102,15 @@ class JaxFunction(Simulator, Code):
         with _advice_on_failure(theta, at.x_names):
             program = jax.make_jaxpr(lambda at, theta: run(at, theta, jax.random.key(0)))(at, theta)
         return JaxFunction(self.function, field, program)
+
+    def introduce_to(self, programs: Programs, field: Field, priors: dict[str, Setting]) -> None:
+        """By its values and its derivatives, since a custom derivative does not show in the values."""
+
+        def probe(at: Inputs, theta: Params) -> tuple[jax.Array, tuple[Params]]:
+            output, pull_back = jax.vjp(lambda theta: self.draw(at, theta, jax.random.key(0)), theta)
+            return output, pull_back(output)
+
+        programs.introduce(self.function, probe, field.inputs, example_values(priors))
 
     def call(self, at: Inputs, theta: Params, key: jax.Array | None) -> PyTree:
         """Its output as it comes, unchecked."""

@@ -4,21 +4,48 @@ import concurrent.futures as futures
 import contextlib
 import itertools
 import queue
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Generator, Iterator, Mapping
+from typing import TYPE_CHECKING, ParamSpec, Protocol, TypeAlias, TypeVar
 
 from jaxcal.runtime.errors import InputError
 from jaxcal.simulators.external.program import Program, stop_all
-from jaxcal.simulators.external.worker import Outcome, attempt, ready, timed_out
+from jaxcal.simulators.external.worker import Outcome, RunArguments, Runner, attempt, ready, timed_out, with_type
 
-_IN_FLIGHT = 4096
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
+
+_MOST_IN_FLIGHT = 4096  # enough to keep a cluster busy, while each wait need not scan a whole large campaign
 _IDLE_SECONDS = 20  # after which a worker whose parent was killed exits
+_WAIT_SECONDS = 0.5  # a wait with no limit cannot be interrupted by Ctrl-C on every platform
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Attempt: TypeAlias = Callable[[Runner, RunArguments, float | None], Outcome]
 
 
-def as_executor(executor: Any) -> Any:
-    if hasattr(executor, "get_executor"):  # a Dask client, which would otherwise merge replicates
-        return executor.get_executor(pure=False)
-    if executor is not None and not hasattr(executor, "submit"):
+class Executor(Protocol):
+    """All that is asked of a `concurrent.futures` executor."""
+
+    def submit(self, function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> futures.Future[T]:
+        """Start a call. It raises RuntimeError if the executor is broken or shut down."""
+
+
+class DaskClient(Protocol):
+    """All that is asked of a `distributed.Client`."""
+
+    def get_executor(self, *, pure: bool) -> Executor:
+        """Its cluster, as an executor."""
+
+
+ExecutorLike: TypeAlias = Executor | DaskClient
+
+
+def as_executor(executor: ExecutorLike | None) -> Executor | None:
+    if executor is None:
+        return None
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)  # Dask would otherwise merge replicates
+    if not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a concurrent.futures executor or a Dask client; got {type(executor).__name__}."
         )
@@ -26,77 +53,113 @@ def as_executor(executor: Any) -> Any:
 
 
 class Processes:
-    """Each worker is a pool of one, so that a crash or a hang is pinned on its run and costs no other."""
+    """Local workers. Each is a pool of one, so that a crash or a hang is pinned on its run and costs no other."""
 
     def __init__(self, size: int) -> None:
-        self.idle: queue.LifoQueue[Any] = queue.LifoQueue()
-        self.started: list[Any] = []
+        # None stands for a worker that has not started. Last in is first out, so none starts while another is free.
+        self.idle: queue.LifoQueue[ProcessPoolExecutor | None] = queue.LifoQueue()
+        self.started: list[ProcessPoolExecutor] = []
         self.closed = False
         for _ in range(size):
             self.idle.put(None)
 
-    def attempt(self, call: Any, arguments: Any, timeout: float | None) -> Outcome:
+    def attempt(self, call: Runner, arguments: RunArguments, timeout: float | None) -> Outcome:
+        """Run once on a free worker, and wait. A worker that hangs or dies is replaced."""
+        worker = self.idle.get()
+        try:
+            if worker is None:
+                worker = self._start()
+                if refusal := _send(call, worker):
+                    return refusal
+            try:
+                return worker.submit(attempt, call, arguments).result(timeout)
+            except TimeoutError:
+                outcome = timed_out(timeout or 0)
+            except futures.BrokenExecutor:
+                outcome = Outcome("failed", reason="its process died, as in a segmentation fault or for lack of memory")
+            worker.shutdown(kill_workers=True)
+            worker = None
+            return outcome
+        finally:
+            self.idle.put(worker)
+
+    def _start(self) -> "ProcessPoolExecutor":
         import loky
 
-        pool = self.idle.get()
-        try:
-            if pool is None:
-                if self.closed:
-                    raise futures.CancelledError
-                self.started.append(pool := loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS))
-                try:
-                    pool.submit(ready, call).result()
-                except Exception as error:
-                    advice = "Pass executor=concurrent.futures.ThreadPoolExecutor() to run it in this one."
-                    return Outcome(
-                        "misuse", reason=f"The simulator cannot be sent to another process ({error}). {advice}"
-                    )
-            return pool.submit(attempt, call, arguments).result(timeout)
-        except (TimeoutError, futures.BrokenExecutor) as error:
-            pool.shutdown(kill_workers=True)
-            pool = None
-            if isinstance(error, TimeoutError):
-                return timed_out(timeout or 0)
-            return Outcome("failed", reason="its process died, as in a segmentation fault or for lack of memory")
-        finally:
-            self.idle.put(pool)
+        if self.closed:
+            raise futures.CancelledError
+        worker = loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS)
+        self.started.append(worker)
+        return worker
 
     def close(self) -> None:
         self.closed = True
-        for pool in self.started:
-            pool.shutdown(kill_workers=True)
+        for worker in self.started:
+            worker.shutdown(kill_workers=True)
+
+
+def _send(call: Runner, worker: Executor) -> Outcome | None:
+    """Let a new worker load the simulator. It returns an outcome only if that fails."""
+    try:
+        worker.submit(ready, call).result()
+    except Exception as error:
+        return Outcome(
+            "misuse",
+            reason=f"The simulator cannot be sent to another process ({error}). "
+            "Pass executor=concurrent.futures.ThreadPoolExecutor() to run it in this one.",
+        )
+    return None
 
 
 def run_all(
-    call: Any, jobs: dict[int, Any], executor: Any, workers: int, timeout: float | None = None
-) -> Iterator[tuple[int, Outcome]]:
-    """Each job's number and outcome, as it finishes."""
+    call: Runner,
+    jobs: Mapping[int, RunArguments],
+    executor: Executor | None,
+    workers: int,
+    timeout: float | None = None,
+) -> Generator[tuple[int, Outcome], None, None]:
+    """Each job's number and outcome, as it finishes. Closing the generator stops the jobs that are left."""
     with contextlib.ExitStack() as stack:
-        function: Any = attempt
+        run: Attempt = attempt
         if executor is None:
-            executor = futures.ThreadPoolExecutor(workers)
-            stack.callback(executor.shutdown, wait=False, cancel_futures=True)
-            if not isinstance(call, Program):
-                function = stack.enter_context(contextlib.closing(Processes(workers))).attempt
-        waiting = iter(jobs)
-        pending: dict[Any, int] = {}
-        try:
-            while True:
-                for number in itertools.islice(waiting, _IN_FLIGHT - len(pending)):
-                    try:
-                        pending[executor.submit(function, call, jobs[number], timeout)] = number
-                    except RuntimeError as error:  # the executor is broken or shut down
-                        yield number, Outcome("lost", reason=f"{type(error).__name__}: {error}")
-                if not pending:
-                    return
-                for future in futures.wait(pending, timeout=0.5, return_when=futures.FIRST_COMPLETED).done:
-                    try:
-                        outcome = future.result()
-                    except (Exception, futures.CancelledError) as error:
-                        outcome = Outcome("lost", reason=f"{type(error).__name__}: {error}")
-                    yield pending.pop(future), outcome
-        finally:
-            for future in pending:
-                future.cancel()
-            if pending:
-                stop_all()
+            threads = futures.ThreadPoolExecutor(workers)
+            stack.callback(threads.shutdown, wait=False, cancel_futures=True)
+            executor = threads
+            if not isinstance(call, Program):  # a program is a process of its own already
+                run = stack.enter_context(contextlib.closing(Processes(workers))).attempt
+        yield from _as_finished(lambda number: executor.submit(run, call, jobs[number], timeout), iter(jobs))
+
+
+def _as_finished(
+    submit: Callable[[int], futures.Future[Outcome]], waiting: Iterator[int]
+) -> Iterator[tuple[int, Outcome]]:
+    pending: dict[futures.Future[Outcome], int] = {}
+    try:
+        while True:
+            for number in itertools.islice(waiting, _MOST_IN_FLIGHT - len(pending)):
+                try:
+                    pending[submit(number)] = number
+                except RuntimeError as error:
+                    yield number, _lost(error)
+            if not pending:
+                return
+            for future in futures.wait(pending, timeout=_WAIT_SECONDS, return_when=futures.FIRST_COMPLETED).done:
+                outcome = _outcome_of(future)
+                yield pending.pop(future), outcome
+    finally:
+        for future in pending:
+            future.cancel()
+        if pending:
+            stop_all()
+
+
+def _outcome_of(future: futures.Future[Outcome]) -> Outcome:
+    """`attempt` catches all that a run raises, so an exception here is the executor's."""
+    try:
+        return future.result()
+    except (Exception, futures.CancelledError) as error:
+        return _lost(error)
+
+
+def _lost(error: BaseException) -> Outcome:
+    return Outcome("lost", reason=with_type(error))

@@ -1,4 +1,4 @@
-"""Black boxes, programs, designs and campaigns."""
+"""Campaigns, and resuming them after every kind of failure."""
 
 import os
 import subprocess
@@ -10,56 +10,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
-from scipy.spatial.distance import pdist
 
 import jaxcal as jc
-from tests import cases, oracle, unreliable
+from tests import cases, unreliable
 from tests.conftest import ROOT
 
 PLAN = jc.design({"t": dist.Uniform(0, 1)}, 12, key=0, replicates=2)
-
-
-def numpy_line(x, theta):
-    return float(theta["a"]) + float(theta["b"]) * x["s"]
-
-
-def test_a_black_box_calibrates_directly():
-    problem = cases.line_problem(simulator=jc.BlackBox(numpy_line))
-    mean, cov, _ = cases.line_posterior(problem)
-    oracle.assert_posterior(jc.calibrate(problem, key=0), "b", mean[1], np.sqrt(cov[1, 1]))
-    fit = jc.gaussian_calibration(problem)
-    assert_allclose([list(fit.params.values()), *fit.cov], [mean, *cov], rtol=1e-7)
-    fit = jc.least_squares(problem.simulator, problem.field, {"a": 0, "b": 1})
-    assert fit.converged
-    assert_allclose(list(fit.params.values()), np.polyfit(problem.field.x["s"], problem.field.y, 1)[::-1], rtol=1e-7)
-    with pytest.raises(jc.InputError, match="cannot trace"):
-        problem.log_likelihood({"a": 0, "b": 1})
-
-
-def test_a_black_box_that_raises():
-    def picky(x, theta):
-        if theta["a"] < 0:
-            raise ValueError("a must be positive")
-        return numpy_line(x, theta)
-
-    with ThreadPoolExecutor(2) as pool, pytest.warns(jc.CalibrationWarning) as caught:
-        values = jc.grid(cases.line_problem(simulator=jc.BlackBox(picky, pool)), {"a": [-1, 1], "b": 2}).values
-    assert "a must be positive" in str(caught[0].message)
-    assert list(np.isfinite(values)) == [False, True]
-    with pytest.raises(jc.InputError, match="Every run.*KeyError"):
-        jc.calibrate(cases.line_problem(simulator=jc.BlackBox(lambda x, theta: theta["c"])), key=0)
-
-
-def test_designs_fill_the_priors():
-    priors = {"a": dist.Uniform(2, 4), "b": dist.Gamma(3, 2), "c": 7.0}
-    table = jc.design(priors, 40, x={"s": (0, 1)}, key=0).to_frame()
-    unit = np.column_stack([table["s"], (table["a"] - 2) / 2, stats.gamma(3, scale=0.5).cdf(table["b"])])
-    assert_allclose(np.sort(unit, axis=0) - (np.arange(40)[:, None] + 0.5) / 40, 0, atol=0.5 / 40 + 0.005)
-    assert pdist(unit).min() > 1.3 * max(pdist(stats.qmc.LatinHypercube(3, seed=i).random(40)).min() for i in range(50))
-    plan = jc.design(priors, 8, x=cases.wave_field(), key=0, method="sobol", replicates=3)
-    assert plan.to_frame().value_counts().tolist() == [3] * 48
-    assert sorted(np.unique(plan.theta["a"]) // 0.25) == list(range(8, 16))
 
 
 def test_a_jax_function_runs_in_one_batch():
@@ -80,33 +36,6 @@ def test_failed_crashed_hung_and_nan_runs_are_recorded(tmp_path):
     assert list(mended.y) == [0, -1, -1, -1, -1, 10]
     with pytest.raises(jc.InputError, match="another design or key"):
         jc.simulate(jc.BlackBox(unreliable.moody), plan, key=1, store=tmp_path)
-
-
-def test_a_program_with_a_template_a_time_limit_and_no_shell(tmp_path):
-    (tmp_path / "deck.txt").write_text("{t}")
-    (tmp_path / "solver.py").write_text(
-        "import sys, time\n"
-        "t = float(open('deck.txt').read())\n"
-        "assert sys.argv[2] == '$(echo a); b' and t != 1, 'mesh tangled'\n"
-        "time.sleep(600 * (t == 2))\n"
-        "print('step 1 done'); print(float(sys.argv[1]) * t, '1.5D+00')\n"
-    )
-    command = jc.Command(
-        [sys.executable, tmp_path / "solver.py", "{s}", "$(echo a); b"],
-        templates=[tmp_path / "deck.txt"],
-        timeout=4,
-        folder=tmp_path / "work",
-    )
-    with pytest.warns(jc.CalibrationWarning, match="mesh tangled"):
-        runs = jc.simulate(command, jc.Plan({"s": [0.1, 1, 1]}, {"t": [3.0, 1, 2]}), key=0)
-    assert runs.y.tolist() == [[0.1 * 3, 1.5]]
-    assert [failure.status for failure in runs.failures] == ["failed", "timeout"]
-    assert len(list((tmp_path / "work").iterdir())) == 3
-    field = jc.Field({"s": [1.0, 2.0]}, [[3, 1.5], [6, 1.5]])
-    problem = jc.Problem(command, field, {"t": dist.Uniform(2.5, 4)}, noise=jc.Noise(sd=1.0))
-    assert_allclose(jc.grid(problem, {"t": [3.0]}), -2 * np.log(2 * np.pi))
-    with pytest.raises(jc.InputError, match="no shell"):
-        jc.Command("solver {t}")
 
 
 @pytest.fixture
@@ -158,7 +87,7 @@ def test_a_dask_worker_may_die(tmp_path, undisturbed):
 def test_runs_that_an_executor_loses_are_repeated_on_resuming(tmp_path, undisturbed):
     class Failing(ThreadPoolExecutor):
         def submit(self, function, call, arguments, timeout):
-            if arguments[1]["t"] > 0.5:
+            if arguments.theta["t"] > 0.5:
                 raise RuntimeError("the cluster is gone")
             return super().submit(function, call, arguments, timeout)
 
