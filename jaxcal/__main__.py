@@ -1,3 +1,5 @@
+"""`python -m jaxcal`, which is the `jaxcal` command."""
+
 from jaxcal.cli.main import main
 
 main()

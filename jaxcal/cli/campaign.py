@@ -1,13 +1,16 @@
 """`jaxcal design` and `jaxcal simulate`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.cli import sections
 from jaxcal.cli.config import Config
+from jaxcal.cli.config.building import read_argument
+from jaxcal.cli.config.sections import arguments_for, inside
 from jaxcal.data.columns import element_names
+from jaxcal.data.runs import Failure, Runs
 from jaxcal.data.tables.selection import named
 from jaxcal.data.tables.table import read_table
 from jaxcal.priors.distributions import shape_of
@@ -17,38 +20,10 @@ from jaxcal.simulators.campaigns.designs import Plan, design
 from jaxcal.simulators.campaigns.simulate import simulate
 
 
-def _plan(config: Config) -> Plan:
-    """Without ranges for x, every theta is run at each of the field's inputs."""
-    section = config.section("design")
-    sections.check_arguments("[design]", design, section, ["priors", "key"])
-    x = (
-        sections.argument("[design] x", "x", section.pop("x"))
-        if "x" in section
-        else config.field()
-        if "field" in config.settings
-        else None
-    )
-    with sections.inside("[design]"):
-        return design(config.priors(), key=config.seed, x=x, **section)
-
-
-def _read_plan(config: Config, path: Path) -> Plan:
-    shapes = {name: shape_of(prior) for name, prior in config.priors().items()}
-    x = list(
-        named("x", config.settings.get("field", {}).get("x") or list(config.settings.get("design", {}).get("x", [])))
-    )
-    table = read_table(path, [*x, *shapes])
-    theta = {
-        n: np.column_stack([table.numbers(e, "[parameters]") for e in element_names(n, s)]).reshape(-1, *s)
-        for n, s in shapes.items()
-    }
-    return Plan({name: table.numbers(name, "x") for name in x} or None, theta)
-
-
 def write_design(path: Path, out: Path, overwrite: bool) -> None:
     if not overwrite:
         refuse_existing(out, "--overwrite")
-    plan = _plan(Config(path))
+    plan = _designed_plan(Config(path))
     write_table(plan.to_frame(), out, overwrite)
     print(f"Wrote {plan.rows} runs to make to {out}")
 
@@ -59,43 +34,75 @@ def run_design(
     if not overwrite:
         refuse_existing(out, "--overwrite")
     config = Config(path)
-    plan, store = _read_plan(config, table) if table else _plan(config), out.with_name(f"{out.name}.store")
-    given = config.settings.get("field", {}) | config.settings.get("runs", {})
-    support = given["support"] if isinstance(given.get("support"), list) else None
+    plan = _plan_from_table(config, table) if table else _designed_plan(config)
+    columns = config.optional_section("field") | config.optional_section("runs")
+    support = columns.get("support")
     runs = simulate(
         config.simulator(),
         plan,
         key=config.seed,
-        store=store,
+        store=out.with_name(f"{out.name}.store"),
         progress=True,
         workers=workers,
         timeout=timeout,
         retry=retry,
-        support=support,
+        support=support if isinstance(support, list) else None,  # else it says where a table holds its own
     )
-    width, wanted = runs.table.shape[1], list(named("y", given.get("y", "y")).values())
-    if not runs.y_names and len(wanted) != width:
-        if len(wanted) > 1:
-            raise InputError(
-                f"Each run gives {width} values, but y names {len(wanted)} columns. Correct y; the runs are kept."
-            )
-        wanted = [wanted[0].replace("*", str(i)) if "*" in wanted[0] else f"{wanted[0]}_{i}" for i in range(width)]
-    frame = pd.DataFrame(np.hstack([runs.matrix(), runs.table]), columns=[*runs.input_names, *(runs.y_names or wanted)])
-    write_table(frame, out, overwrite)
+    wanted = list(named("y", columns.get("y", "y")).values())
+    names = [*runs.input_names, *_output_names(runs, wanted)]
+    write_table(pd.DataFrame(np.hstack([runs.matrix(), runs.table]), columns=names), out, overwrite)
     failures = out.with_name(f"{out.stem}.failures.csv")
     if runs.failures:
-        reasons = pd.DataFrame(runs.failures).set_index("run")
-        write_table(
-            plan.to_frame()
-            .join(reasons, how="inner", rsuffix="_")
-            .rename_axis("run")
-            .reset_index(allow_duplicates=True),
-            failures,
-            True,
-        )
+        write_table(_failure_table(plan, runs.failures), failures, overwrite=True)
+        print(f"Wrote {runs.rows} runs to {out}, and {len(runs.failures)} that failed to {failures}")
     else:
         failures.unlink(missing_ok=True)
-    print(
-        f"Wrote {runs.rows} runs to {out}"
-        + f", and {len(runs.failures)} that failed to {failures}" * bool(runs.failures)
-    )
+        print(f"Wrote {runs.rows} runs to {out}")
+
+
+def _designed_plan(config: Config) -> Plan:
+    """Without ranges for x, every theta is run at each of the field's inputs."""
+    arguments = arguments_for("[design]", design, config.section("design"), supplied=["priors", "key"])
+    if "x" in arguments:
+        arguments["x"] = read_argument("[design] x", "x", arguments["x"])
+    elif "field" in config.settings:
+        arguments["x"] = config.field()
+    with inside("[design]"):
+        return design(config.priors(), key=config.seed, **arguments)
+
+
+def _plan_from_table(config: Config, path: Path) -> Plan:
+    """The inputs are those that [field] names, or else [design]."""
+    shapes = {name: shape_of(prior) for name, prior in config.priors().items()}
+    inputs = config.optional_section("field").get("x") or config.optional_section("design").get("x")
+    x_names = list(named("x", inputs))
+    table = read_table(path, [*x_names, *shapes])
+    theta = {}
+    for name, shape in shapes.items():
+        elements = [table.numbers(element, "[parameters]") for element in element_names(name, shape)]
+        theta[name] = np.column_stack(elements).reshape(-1, *shape)
+    x = {name: table.numbers(name, "x") for name in x_names}
+    return Plan(x or None, theta)
+
+
+def _output_names(runs: Runs, wanted: list[str]) -> Sequence[str]:
+    """The simulator's own, or else the config's. One name, or a pattern with a *, is numbered to serve many values."""
+    width = runs.table.shape[1]
+    if runs.y_names:
+        return runs.y_names
+    if len(wanted) == width:
+        return wanted
+    if len(wanted) > 1:
+        raise InputError(
+            f"Each run gives {width} values, but y names {len(wanted)} columns. Correct y; the runs are kept."
+        )
+    (name,) = wanted
+    pattern = name if "*" in name else f"{name}_*"
+    return [pattern.replace("*", str(index)) for index in range(width)]
+
+
+def _failure_table(plan: Plan, failures: Sequence[Failure]) -> pd.DataFrame:
+    """Each failed run's number, inputs and reason. An input may share its name with one of those columns."""
+    reasons = pd.DataFrame(failures).set_index("run")
+    failed = plan.to_frame().join(reasons, how="inner", rsuffix="_")
+    return failed.rename_axis("run").reset_index(allow_duplicates=True)

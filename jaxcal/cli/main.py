@@ -1,19 +1,17 @@
 """The `jaxcal` command. JAX is imported only inside a subcommand, so that `--help` answers at once."""
 
 import atexit
-import contextlib
 import gc
-import logging
-import sys
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jaxcal._version import __version__
-from jaxcal.runtime.errors import CalibrationWarning, InputError
+from jaxcal.cli.console import subcommand
+
+# The libraries make millions of lasting objects, and sweeping them, also at exit, is a fifth of a short run.
+_OBJECTS_PER_SWEEP = 100_000
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -37,45 +35,6 @@ def _top(
     """Calibrate a computer model against measurements."""
 
 
-@contextlib.contextmanager
-def _reporting(compute: bool = True, cache: bool = True) -> Iterator[None]:
-    """Set JAX up, and turn bad input into one message and exit status 2."""
-    kept: Any = contextlib.nullcontext()
-    if compute:
-        import jax
-
-        from jaxcal.runtime.jit.cache import caching
-
-        jax.config.update("jax_enable_x64", True)
-        kept = caching() if cache else kept
-    shown: set[str] = set()
-    log, handler = logging.getLogger("jaxcal"), logging.StreamHandler()
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    with kept, warnings.catch_warnings():
-        others = warnings.showwarning
-
-        def show(message: Any, category: Any, *rest: Any, **more: Any) -> None:
-            if category is not CalibrationWarning:
-                others(message, category, *rest, **more)
-            elif str(message) not in shown:
-                shown.add(str(message))
-                print(f"warning: {message}", file=sys.stderr)
-
-        warnings.simplefilter("always", CalibrationWarning)
-        warnings.showwarning = show
-        try:
-            yield
-        except (InputError, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
-            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
-        except KeyboardInterrupt:
-            print("Interrupted.", file=sys.stderr)
-            raise typer.Exit(130) from None
-        finally:
-            log.removeHandler(handler)
-
-
 @app.command()
 def run(
     config: ConfigPath,
@@ -84,7 +43,7 @@ def run(
     checkpoint: Annotated[bool, typer.Option(help="Keep a checkpoint, from which the same command resumes.")] = True,
 ) -> None:
     """Calibrate, and write summary.csv, posterior.nc and report.html."""
-    with _reporting():
+    with subcommand():
         from jaxcal.cli.run import run_config
 
         run_config(config, out, overwrite, checkpoint)
@@ -93,8 +52,8 @@ def run(
 @app.command()
 def check(config: ConfigPath) -> None:
     """Print what a config reads and what it would do, without fitting."""
-    with _reporting():
-        from jaxcal.cli.run import check_config
+    with subcommand():
+        from jaxcal.cli.check import check_config
 
         check_config(config)
 
@@ -108,7 +67,7 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented config from your tables."""
-    with _reporting(compute=False):
+    with subcommand(compute=False):
         from jaxcal.cli.init import init_config
 
         init_config(field, runs, y, out, overwrite)
@@ -126,7 +85,7 @@ def predict(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict from a stored result, to a table."""
-    with _reporting():
+    with subcommand():
         from jaxcal.cli.predict import predict_table
 
         predict_table(result, inputs, out, of, level, config, simulator, overwrite)
@@ -135,7 +94,7 @@ def predict(
 @app.command()
 def design(config: ConfigPath, out: OutFile = Path("design.csv"), overwrite: Overwrite = False) -> None:
     """Write the table of runs that a config's [design] asks for."""
-    with _reporting():
+    with subcommand():
         from jaxcal.cli.campaign import write_design
 
         write_design(config, out, overwrite)
@@ -152,7 +111,7 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Run a config's simulator on its design. If it is stopped, the same command resumes."""
-    with _reporting():
+    with subcommand():
         from jaxcal.cli.campaign import run_design
 
         run_design(config, out, design, workers, timeout, retry, overwrite)
@@ -167,14 +126,13 @@ def bench(
     overwrite: Overwrite = False,
 ) -> None:
     """Time the main workloads on this machine, as a table and as JSON."""
-    with _reporting(cache=False):
+    with subcommand(cache=False):
         from jaxcal.cli.bench import run_workloads
 
         run_workloads(out, only or [], dtype, scale, overwrite)
 
 
 def main() -> None:
-    # The libraries make millions of lasting objects, and sweeping them, also at exit, is a fifth of a short run.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_OBJECTS_PER_SWEEP)
     atexit.register(gc.freeze)
     app(prog_name="jaxcal")

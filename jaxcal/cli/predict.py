@@ -1,5 +1,6 @@
 """`jaxcal predict`: a stored result at new inputs."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -7,30 +8,21 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.cli.config import Config
-from jaxcal.cli.source import load_function
+from jaxcal.cli.config.source import load_function
 from jaxcal.data.columns import element_names
+from jaxcal.data.field import Field
+from jaxcal.data.runs import Runs
 from jaxcal.data.tables.table import read_table
 from jaxcal.emulators.emulator import Emulator
+from jaxcal.gp.prediction import Prediction
 from jaxcal.results.absent import AbsentProblem
+from jaxcal.results.estimate import Estimate
 from jaxcal.results.loading import load
+from jaxcal.results.posterior import Posterior
 from jaxcal.runtime.checks import check_fraction
 from jaxcal.runtime.errors import InputError, listing
 from jaxcal.runtime.files import refuse_existing, write_table
 from jaxcal.storage.identity import statement_of
-
-
-def _with_functions(path: Path, config: Path | None, simulator: str | None) -> Any:
-    if config is not None:
-        study = Config(config).study(task=False)
-        stated = study.problem(fit=False) if study.field else study.emulator(fit=False)
-        return load(path, **statement_of(stated).code)
-    result = load(path, simulator and load_function("--simulator", simulator, Path))
-    if isinstance(problem := getattr(result, "problem", None), AbsentProblem):
-        needs = listing(problem.needs)
-        raise InputError(
-            f"{path.name} needs its {needs} again. Add --config CONFIG.toml, or --simulator model.py:name."
-        )
-    return result
 
 
 def predict_table(
@@ -45,28 +37,72 @@ def predict_table(
 ) -> None:
     if not overwrite:
         refuse_existing(out, "--overwrite")
-    level, result = check_fraction("--level", level), _with_functions(path, config, simulator)
-    data = result.runs if isinstance(result, Emulator) else result.problem.field
-    names = list(getattr(data, "input_names", data.x_names))
-    if inputs is None:
-        columns = dict(zip(names, np.asarray(data.matrix()).T))
-    else:
-        table = read_table(inputs, names)
-        columns = {name: table.numbers(name, path.name) for name in names}
-    x = {name: columns[name] for name in data.x_names} or None
+    level = check_fraction("--level", level)
+    result = _load_with_functions(path, config, simulator)
     if isinstance(result, Emulator):
-        shapes = data.theta_shapes.items()
-        got = result.predict(
-            x, {n: np.column_stack([columns[e] for e in element_names(n, s)]).reshape(-1, *s) for n, s in shapes}
-        )
+        runs = result.runs
+        columns = _input_columns(inputs, runs, runs.input_names, path.name)
+        prediction = result.predict(_x_of(columns, runs), _theta_of(columns, runs))
+        output_names = runs.y_names
     else:
-        got = result.predict(None if inputs is None else x, of)
-    width = got.mean[0].size
-    parts = [(name, np.repeat(values, width)) for name, values in columns.items()]
-    if got.support is not None:
-        parts.append(("support", np.broadcast_to(got.support, got.mean.shape).ravel()))
+        field = result.problem.field
+        columns = _input_columns(inputs, field, field.x_names, path.name)
+        prediction = result.predict(None if inputs is None else _x_of(columns, field), of)
+        output_names = field.y_names
+    write_table(_long_table(columns, prediction, output_names, level), out, overwrite)
+    print(f"Wrote {prediction.mean.size} predictions to {out}")
+
+
+def _load_with_functions(path: Path, config: Path | None, simulator: str | None) -> Posterior | Estimate | Emulator:
+    """A file holds no code, so the user's functions come from the config, or from --simulator."""
+    if config is not None:
+        stated = Config(config).study(task=False).problem(fit=False)
+        functions: dict[str, Any] = statement_of(stated).code
+        return load(path, **functions)
+    function = load_function("--simulator", simulator, Path) if simulator else None
+    result = load(path, function)
+    if not isinstance(result, Emulator) and isinstance(result.problem, AbsentProblem):
+        needs = listing(result.problem.needs)
+        raise InputError(
+            f"{path.name} needs its {needs} again. Add --config CONFIG.toml, or --simulator model.py:name."
+        )
+    return result
+
+
+def _input_columns(inputs: Path | None, own: Field | Runs, names: Sequence[str], label: str) -> dict[str, np.ndarray]:
+    """From the table `inputs`, or else the result's own."""
+    if inputs is None:
+        return dict(zip(names, np.asarray(own.matrix()).T))
+    table = read_table(inputs, list(names))
+    return {name: table.numbers(name, label) for name in names}
+
+
+def _x_of(columns: dict[str, np.ndarray], own: Field | Runs) -> dict[str, np.ndarray] | None:
+    return {name: columns[name] for name in own.x_names} or None
+
+
+def _theta_of(columns: dict[str, np.ndarray], runs: Runs) -> dict[str, np.ndarray]:
+    """A table has a column for each element of a vector parameter."""
+    theta = {}
+    for name, shape in runs.theta_shapes.items():
+        elements = [columns[element] for element in element_names(name, shape)]
+        theta[name] = np.column_stack(elements).reshape(-1, *shape)
+    return theta
+
+
+def _long_table(
+    inputs: dict[str, np.ndarray], prediction: Prediction, output_names: tuple[str, ...] | None, level: float
+) -> pd.DataFrame:
+    """A row for each predicted value. Columns are kept in a list, since an input may be called "mean" too."""
+    rows = len(prediction.mean)
+    width = prediction.mean[0].size
+    columns = [pd.Series(np.repeat(values, width), name=name) for name, values in inputs.items()]
+    if prediction.support is not None:
+        support = np.broadcast_to(prediction.support, prediction.mean.shape)
+        columns.append(pd.Series(support.ravel(), name="support"))
     elif width > 1:
-        parts.append(("output", np.tile(data.y_names or np.arange(width), len(got.mean))))
-    parts += zip(("mean", "sd", "lower", "upper"), map(np.ravel, (got.mean, got.sd, *got.interval(level))))
-    write_table(pd.concat([pd.Series(values, name=name) for name, values in parts], axis=1), out, overwrite)
-    print(f"Wrote {got.mean.size} predictions to {out}")
+        columns.append(pd.Series(np.tile(output_names or np.arange(width), rows), name="output"))
+    lower, upper = prediction.interval(level)
+    figures = {"mean": prediction.mean, "sd": prediction.sd, "lower": lower, "upper": upper}
+    columns += [pd.Series(np.ravel(values), name=name) for name, values in figures.items()]
+    return pd.concat(columns, axis=1)

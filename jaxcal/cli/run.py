@@ -1,98 +1,45 @@
-"""The subcommands that fit a config, or say what fitting it would do."""
+"""`jaxcal run`: carry out a config's task, and write its results to a folder."""
 
-import contextlib
 import os
 import shlex
 from pathlib import Path
-from typing import Any
 
-import jax
-import numpy as np
-import pandas as pd
-
-from jaxcal.cli.config import Config
-from jaxcal.cli.tasks import perform
-from jaxcal.data.inputs import Inputs
-from jaxcal.emulators.emulator import Emulator
-from jaxcal.inference.calibrate import choose_method
-from jaxcal.inference.history.match import HistoryMatch
-from jaxcal.model.description import model_facts
-from jaxcal.model.problem import Problem
-from jaxcal.priors.distributions import example_values
-from jaxcal.runtime.arrays import Params
+import jaxcal as jc
+from jaxcal.cli.config import Config, Study
+from jaxcal.cli.config.tasks import Product, Workspace
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.files import PARTIAL, write_table
 from jaxcal.runtime.jit.cache import programs
-from jaxcal.simulators.function import JaxFunction
 from jaxcal.storage.checkpoint import ForeignCheckpoint
 
-_RESULTS = ("summary.csv", "posterior.nc", "estimate.nc", "emulator.nc", "report.html")
 CHECKPOINT = "checkpoint.npz"
+_SUMMARY = "summary.csv"
+_REPORT = "report.html"
+_RESULTS = (_SUMMARY, "posterior.nc", "estimate.nc", "emulator.nc", _REPORT)
 _WRITING = ".writing"  # marks a folder whose results are not all there yet
-
-
-def check_config(path: Path) -> None:
-    study = Config(path).study()
-    problem = study.problem(fit=False) if study.field else None
-    facts = model_facts(problem) if problem else [("Runs", repr(study.runs))]
-    if problem and study.task == "calibrate":
-        method = study.arguments.get("method") or choose_method(problem)
-        method.check(problem.unconstrained())
-        facts.append(("Method", repr(method)))
-    else:
-        facts.append(("Method", study.task))
-    width = max(len(name) for name, _ in facts)
-    print("\n".join(f"{name:<{width}}  {value}" for name, value in facts))
-    for title, data in (("field", study.field), ("runs", study.runs)):
-        if data is not None:
-            names = data.x_names if title == "field" else data.input_names  # type: ignore[union-attr]
-            columns = dict(zip(names, np.asarray(data.matrix()).T)) | {"(output)": np.ravel(data.y)}
-            ranges = pd.DataFrame(
-                {name: pd.Series(values).agg(["min", "mean", "max"]) for name, values in columns.items()}
-            )
-            print(f"\nThe {title}:\n{ranges.T.to_string(float_format='{:.6g}'.format)}")
-    print(f"\n{path.name} is ready to run.")
-
-
-def _summary(result: Any, seed: int) -> Any:
-    if isinstance(result, HistoryMatch):
-        left = (
-            {}
-            if result.conflict
-            else {name: v.reshape(len(v), -1) for name, v in result.sample(1000, key=seed).items()}
-        )
-        columns = {name + f"[{i}]" * (v.shape[1] > 1): v[:, i] for name, v in left.items() for i in range(v.shape[1])}
-        return (
-            pd.DataFrame(columns, dtype=float).agg(["mean", "std", "min", "max"]).T.rename_axis("parameter")
-            if columns
-            else pd.DataFrame({"parameter": []}).set_index("parameter")
-        )
-    if isinstance(result, Emulator):
-        numbers = {name: value for name, value in result.hyperparameters.items() if np.ndim(value) == 0}
-        return pd.Series(numbers, name="estimate").rename_axis("parameter").to_frame()
-    if isinstance(result, pd.DataFrame):
-        return result
-    return result.summary() if hasattr(result, "summary") else result.to_dataframe()
-
-
-def _introduce(problem: Problem) -> None:
-    """Let the cache know the user's simulator by its values and derivatives, so that a repeat need not trace."""
-    simulator, kept = problem.simulator, programs()
-    if kept and isinstance(simulator, JaxFunction):
-
-        def probe(at: Inputs, theta: Params) -> Any:
-            output, pull_back = jax.vjp(lambda theta: simulator.draw(at, theta, jax.random.key(0)), theta)
-            return output, pull_back(output)
-
-        kept.introduce(simulator.function, probe, problem.field.inputs, example_values(problem.priors))
+_MOST_ROWS_PRINTED = 60  # about a screen; the file has them all
 
 
 def run_config(path: Path, out: Path, overwrite: bool, checkpoint: bool) -> None:
     config = Config(path)
     study = config.study()
-    if study.field:
-        _introduce(study.problem(fit=False))  # bad input is refused here, before the emulator's fit
-    if any((out / name).exists() for name in _RESULTS) and not (overwrite or (out / _WRITING).exists()):
+    if study.task.has_problem:
+        problem = study.problem(fit=False)  # bad input is refused here, before the emulator's fit
+        if cache := programs():
+            problem.simulator.introduce_to(cache, problem.field, problem.priors)
+    _prepare_folder(out, overwrite)
+    workspace = Workspace(out, out / CHECKPOINT if checkpoint else None)
+    product = _perform(study, workspace, overwrite)
+    (out / _WRITING).touch()
+    written = _write(product, out, config)
+    _remove_leftovers(out, written)
+    print(f"\nWrote {', '.join(written)} to {out}")
+
+
+def _prepare_folder(out: Path, overwrite: bool) -> None:
+    """Find out now, rather than after the fit, that the results cannot be written."""
+    has_results = any((out / name).exists() for name in _RESULTS)
+    if has_results and not overwrite and not (out / _WRITING).exists():
         raise InputError(f"{out} already holds a result. Choose another folder, or add --overwrite.")
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -100,40 +47,48 @@ def run_config(path: Path, out: Path, overwrite: bool, checkpoint: bool) -> None
             raise PermissionError(0, "it is read-only")
     except OSError as error:
         raise InputError(f"Cannot write results to {out}: {error.strerror}. Choose another folder.") from None
+
+
+def _perform(study: Study, workspace: Workspace, overwrite: bool) -> Product:
+    """`overwrite` also gives up the checkpoint of some other run."""
     try:
-        result = perform(study, out / CHECKPOINT if checkpoint else None, out)
+        return study.task.perform(study, workspace)
     except ForeignCheckpoint:
         if not overwrite:
             raise
-        (out / CHECKPOINT).unlink()
-        result = perform(study, out / CHECKPOINT, out)
-    (out / _WRITING).touch()
-    written = _write(result, out, config, study.seed)
-    for stale in [
-        *(out / name for name in (*_RESULTS, CHECKPOINT) if name not in written),
-        *out.glob(f".*{PARTIAL}"),
-        out / _WRITING,
-    ]:
-        with contextlib.suppress(FileNotFoundError):
-            stale.unlink()
-    print(f"\nWrote {', '.join(written)} to {out}")
+        (workspace.folder / CHECKPOINT).unlink()
+        return study.task.perform(study, workspace)
 
 
-def _write(result: Any, out: Path, config: Config, seed: int) -> list[str]:
-    """The result itself first, so that a failure later cannot lose it."""
-    written = []
-    if hasattr(result, "save"):
-        written.append("emulator.nc" if isinstance(result, Emulator) else f"{type(result).__name__.lower()}.nc")
-        result.save(out / written[0], overwrite=True)
-    table = _summary(result, seed)
-    write_table(table.reset_index(), out / "summary.csv", overwrite=True)
-    print(table.to_string(float_format="{:.4g}".format, max_rows=60))
-    if not written and not isinstance(result, HistoryMatch):
-        return ["summary.csv"]
-    from jaxcal.report.page import write_report
+def _write(product: Product, out: Path, config: Config) -> list[str]:
+    """The result itself first, so that a failure later cannot lose it. It returns the names of the files."""
+    for name, result in product.files.items():
+        result.save(out / name, overwrite=True)
+    table = product.summarise()
+    write_table(table.reset_index(), out / _SUMMARY, overwrite=True)
+    print(table.to_string(float_format="{:.4g}".format, max_rows=_MOST_ROWS_PRINTED))
+    written = [*product.files, _SUMMARY]
+    if product.reported is not None:
+        jc.write_report(product.reported, out / _REPORT, title=_title(config), overwrite=True, recipe=_recipe(config))
+        written.append(_REPORT)
+    return written
 
+
+def _title(config: Config) -> str:
+    """A file that is called "config" says nothing, so its folder names the study."""
+    path = config.path
+    subject = path.resolve().parent.name if path.stem == "config" else path.stem
+    return f"Calibration: {subject}"
+
+
+def _recipe(config: Config) -> str:
+    """How to make the results again."""
     name = config.path.name
-    recipe = f"jaxcal run {shlex.quote(name)} --out results\n\n# {name}\n{config.text}"
-    title = config.path.resolve().parent.name if config.path.stem == "config" else config.path.stem
-    write_report(result, out / "report.html", title=f"Calibration: {title}", overwrite=True, recipe=recipe)
-    return [*written, "summary.csv", "report.html"]
+    return f"jaxcal run {shlex.quote(name)} --out results\n\n# {name}\n{config.text}"
+
+
+def _remove_leftovers(out: Path, written: list[str]) -> None:
+    """Earlier results, the checkpoint and half-written files; and last, the mark that writing is under way."""
+    stale = [out / name for name in (*_RESULTS, CHECKPOINT) if name not in written]
+    for path in [*stale, *out.glob(f".*{PARTIAL}"), out / _WRITING]:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,40 @@
+"""`jaxcal check`: what a config reads and what it would do, without fitting."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.cli.config import Config, Study
+from jaxcal.data.field import Field
+from jaxcal.data.runs import Runs
+from jaxcal.model.description import Fact, model_facts
+
+
+def check_config(path: Path) -> None:
+    study = Config(path).study()
+    facts = _facts(study)
+    width = max(len(name) for name, _ in facts)
+    for name, value in facts:
+        print(f"{name:<{width}}  {value}")
+    if study.field is not None:
+        print(f"\nThe field:\n{_ranges(study.field, study.field.x_names)}")
+    if study.runs is not None:
+        print(f"\nThe runs:\n{_ranges(study.runs, study.runs.input_names)}")
+    print(f"\n{path.name} is ready to run.")
+
+
+def _facts(study: Study) -> list[Fact]:
+    if not study.task.has_problem:
+        return [Fact("Runs", repr(study.runs)), Fact("Method", study.task.check(None))]
+    problem = study.problem(fit=False)
+    return [*model_facts(problem), Fact("Method", study.task.check(problem))]
+
+
+def _ranges(data: Field | Runs, names: Sequence[str]) -> str:
+    """A line for each input and one for the output, in which a wrong column or unit stands out."""
+    columns = dict(zip(names, np.asarray(data.matrix()).T))
+    columns["(output)"] = np.ravel(data.y)
+    ranges = pd.DataFrame({name: pd.Series(values).agg(["min", "mean", "max"]) for name, values in columns.items()})
+    return ranges.T.to_string(float_format="{:.6g}".format)

@@ -1,0 +1,174 @@
+"""A config, read and checked without fitting anything."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jaxcal as jc
+from jaxcal.cli.config.building import build, build_emulator_model, read_argument
+from jaxcal.cli.config.names import DISCREPANCIES
+from jaxcal.cli.config.priors import read_prior
+from jaxcal.cli.config.sections import Section, arguments_for, as_named_section, check_keys, inside
+from jaxcal.cli.config.source import Source
+from jaxcal.cli.config.study import Study
+from jaxcal.cli.config.tasks import Calibrate, Emulate, Task, read_task
+from jaxcal.data.field import Field
+from jaxcal.data.runs import Runs
+from jaxcal.data.tables.selection import named, wanted_names
+from jaxcal.data.tables.table import READING, Table, read_table
+from jaxcal.emulators.base import EmulatorModel
+from jaxcal.model.discrepancy.base import DiscrepancyModel
+from jaxcal.model.likelihoods.noise import Noise
+from jaxcal.priors.distributions import Setting
+from jaxcal.priors.settings import read_priors
+from jaxcal.runtime.checks import check_int, check_type
+from jaxcal.runtime.errors import CalibrationWarning, InputError
+from jaxcal.simulators.function import SimulatorLike
+
+T = TypeVar("T")
+
+FORMAT = 1
+_PROBLEM_KEYS = ("coupling", "reality", "inflate", "dtype")
+_SECTIONS = ("field", "runs", "simulator", "emulator", "parameters", "discrepancy", "noise", "method", "design")
+
+
+class Config(Source):
+    """Each section is read when it is asked for, so that a subcommand needs only those that it uses."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        if check_int("format", self.settings.get("format", FORMAT)) > FORMAT:
+            raise InputError(f"{path.name} has a newer format than this jaxcal reads ({FORMAT}). Upgrade jaxcal.")
+        check_keys(path.name, self.settings, ("format", "seed", *_PROBLEM_KEYS, *_SECTIONS))
+        self.seed = check_int("seed", self.settings.get("seed", 0), 0)
+
+    def study(self, task: bool = True) -> Study:
+        """All that it states. Without `task`, [method] is not read, and it is taken to be a calibration."""
+        chosen = self._task() if task else Calibrate()
+        has_runs = "runs" in self.settings
+        has_simulator = "simulator" in self.settings
+        needs_runs = not has_simulator or "emulator" in self.settings or not chosen.has_problem
+        if needs_runs and not has_runs:
+            raise InputError(
+                f"{self.path.name} needs [runs] for an emulator to learn from, or else a [simulator] alone."
+            )
+        priors = self.priors() if chosen.has_problem or "parameters" in self.settings else {}
+        calls_simulator = has_simulator and (not has_runs or chosen.adds_runs)
+        return Study(
+            name=self.path.stem,
+            seed=self.seed,
+            task=chosen,
+            priors=priors,
+            options=self._problem_options(),
+            model=self._emulator_model(),
+            field=self.field() if chosen.has_problem else None,
+            simulator=self.simulator() if calls_simulator else None,
+            runs=self._runs(list(priors)) if has_runs else None,
+        )
+
+    def other(self, where: str, name: object) -> "Config":
+        """Another config, which this one names."""
+        return Config(self.locate(where, name))
+
+    def _task(self) -> Task:
+        section = as_named_section("[method]", self.settings.get("method") or {})
+        if section:
+            return read_task(section, self)
+        has_only_runs = "runs" in self.settings and "field" not in self.settings
+        return Emulate() if has_only_runs else Calibrate()
+
+    def priors(self) -> dict[str, Setting]:
+        given = self.section("parameters")
+        priors = {
+            name: read_prior(f"[parameters] {name}", value) for name, value in given.items() if isinstance(value, dict)
+        }
+        return read_priors(given | priors).all
+
+    # The tables.
+
+    def field(self) -> Field:
+        return self._from_table("field", Field.from_table, {"x": None, "y": None})
+
+    def _runs(self, parameters: list[str]) -> Runs:
+        """By default its columns are those of the field and of [parameters]."""
+        field = self.optional_section("field")
+        defaults: Section = {"x": list(named("x", field.get("x"))), "theta": parameters, "y": field.get("y")}
+        if "support" in field:
+            defaults["support"] = field["support"]
+        return self._from_table("runs", Runs.from_table, defaults)
+
+    def _from_table(self, name: str, from_table: Callable[..., T], defaults: Section) -> T:
+        """`defaults` has the choice of columns for each role, where the section makes none."""
+        section = self.section(name)
+        roles = dict.fromkeys([*defaults, "support", "curve"])
+        check_keys(f"[{name}]", section, ["file", *roles, "y_file", *READING], required=["file"])
+        columns = defaults | {key: value for key, value in section.items() if key not in ("file", *READING)}
+        with inside(f"[{name}]"):
+            return from_table(self._table(name, columns), **columns)
+
+    def _table(self, name: str, columns: Section) -> Table:
+        section = self.section(name)
+        reading: dict[str, Any] = {key: section[key] for key in READING if key in section}
+        return read_table(self.locate(f"[{name}] file", section.get("file")), wanted_names(columns), **reading)
+
+    # The simulator and its emulator.
+
+    def simulator(self) -> SimulatorLike:
+        section = self.section("simulator")
+        if "command" in section:
+            return self._command(section)
+        check_keys("[simulator]", section, ["function", "blackbox", "command"])
+        if len(section) != 1:
+            raise InputError('[simulator] needs one of function = "model.py:name", blackbox = and command =.')
+        if "function" in section:
+            return self.function("[simulator] function", section["function"])
+        return jc.BlackBox(self.function("[simulator] blackbox", section["blackbox"]))
+
+    def _command(self, section: Section) -> "jc.Command":
+        args = section.pop("command")
+        check_type("[simulator] command", args, list, 'a list such as ["./solver", "{g}"], as no shell is used')
+        assert isinstance(args, list)
+        options = arguments_for("[simulator]", jc.Command, section, supplied=["args", "executor"])
+        program_and_script = [self._file_beside(arg) or arg for arg in args[:2]]
+        options["templates"] = [self.locate("[simulator] templates", name) for name in options.get("templates", [])]
+        if options.get("folder"):
+            options["folder"] = self.locate("[simulator] folder", options["folder"])
+        return jc.Command([*program_and_script, *args[2:]], **options)
+
+    def _file_beside(self, name: object) -> Path | None:
+        path = self.path.parent / str(name)
+        return path.resolve() if path.is_file() else None
+
+    def _emulator_model(self) -> EmulatorModel | None:
+        if not self.settings.get("emulator"):
+            return None
+        return build_emulator_model("[emulator]", self.settings["emulator"], self.function)
+
+    # The rest of the problem.
+
+    def _problem_options(self) -> dict[str, object]:
+        options = {key: read_argument(key, key, self.settings[key]) for key in _PROBLEM_KEYS if key in self.settings}
+        if "discrepancy" in self.settings:
+            options["discrepancy"] = self._discrepancy()
+        if "noise" in self.settings:
+            options["noise"] = self._noise()
+        return options
+
+    def _discrepancy(self) -> DiscrepancyModel:
+        section = self.section("discrepancy")
+        kind = DISCREPANCIES.choose("[discrepancy] name", section.pop("name", "gp"))
+        return build("[discrepancy]", kind, section, self.function)
+
+    def _noise(self) -> Noise | Callable[..., object] | str:
+        if self.settings["noise"] == "none":
+            return "none"
+        section = self.section("noise")
+        if "function" in section:
+            check_keys("[noise] with a function", section, ["function"])
+            return self.function("[noise] function", section["function"])
+        for key, value in section.items():
+            if key in ("sd", "variance") and isinstance(value, str):  # it names a column of the field's table
+                with warnings.catch_warnings(action="ignore", category=CalibrationWarning):  # the field gives them
+                    section[key] = self._table("field", {"y": value}).numbers(value, f"[noise] {key}")
+        return build("[noise]", Noise, section, self.function)

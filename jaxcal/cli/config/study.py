@@ -1,0 +1,57 @@
+"""`Study`: all that a config states, as objects."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+from jaxcal.data.field import Field
+from jaxcal.data.runs import Runs
+from jaxcal.emulators.base import EmulatorModel
+from jaxcal.emulators.choice import emulate, unfitted
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.model.problem import Problem
+from jaxcal.priors.distributions import Setting
+from jaxcal.simulators.function import SimulatorLike
+
+if TYPE_CHECKING:
+    from jaxcal.cli.config.tasks import Task
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """A config that has been read and checked, with nothing fitted yet.
+
+    Attributes:
+        name: That of its file, without the suffix.
+        seed: The key of everything that is random.
+        field: The measurements, unless its task needs none.
+        priors: Each parameter's prior or fixed value.
+        simulator: The user's simulator, if its task calls it.
+        runs: The simulator's runs. If there are any, their emulator is what is calibrated.
+        model: The choice of that emulator, or None to have one picked.
+        options: The keyword arguments of its `Problem`.
+        task: What is to be done.
+    """
+
+    name: str
+    seed: int
+    field: Field | None
+    priors: dict[str, Setting]
+    simulator: SimulatorLike | None
+    runs: Runs | None
+    model: EmulatorModel | None
+    options: dict[str, Any]
+    task: "Task"
+
+    def emulator(self, fit: bool = True) -> Emulator:
+        """Without `fit` it has passed every check, but cannot predict."""
+        assert self.runs is not None
+        dtype = self.options.get("dtype", "float64")
+        if not fit:
+            return unfitted(self.runs, self.model, dtype)
+        return emulate(self.runs, self.model, key=self.seed, dtype=dtype)
+
+    def problem(self, fit: bool = True) -> Problem:
+        """Without `fit` it has passed every check, but cannot be evaluated."""
+        simulator = self.simulator if self.runs is None else self.emulator(fit)
+        assert simulator is not None and self.field is not None
+        return Problem(simulator, self.field, self.priors, **self.options)
