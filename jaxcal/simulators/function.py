@@ -93,8 +93,7 @@ class JaxFunction(Simulator, Code):
         return f"the JAX function {Opaque(self.function)!r}"
 
     def bind(self, field: Field, priors: dict[str, Setting]) -> "JaxFunction":
-        theta: Params = {**example_values(priors)}
-        return JaxFunction(self.function, field).inspected(field.inputs, theta, field)
+        return JaxFunction(self.function, field).inspected(field.inputs, example_values(priors), field)
 
     def inspected(self, at: Inputs, theta: Params, field: Field | None = None) -> "JaxFunction":
         """Once it has been traced at these inputs, which compiles nothing. With a `field`, its output is checked."""
@@ -133,7 +132,7 @@ class JaxFunction(Simulator, Code):
     ) -> Float[np.ndarray, "size n d"]:
         draws = _Draw(thetas, new_key_data(rng, size))
         item_bytes = UNBATCHED_BYTES if self.lapack else _DRAW_BYTES
-        return map_chunks(_draw, FunctionAt(self, at), draws, item_bytes)
+        return np.asarray(map_chunks(_draw, FunctionAt(self, at), draws, item_bytes))
 
     def outputs(self, at: Inputs, thetas: Params, size: int) -> Float[np.ndarray, "size outputs"]:
         first = take(thetas, 0)
@@ -141,7 +140,7 @@ class JaxFunction(Simulator, Code):
         placed = FunctionAt(function, at)
         width = jax.eval_shape(_flat_output, placed, first).size
         item_bytes = UNBATCHED_BYTES if function.lapack else _BYTES_PER_OUTPUT * width + _BYTES_PER_CALL
-        return map_chunks(_flat_output, placed, thetas, item_bytes)
+        return np.asarray(map_chunks(_flat_output, placed, thetas, item_bytes))
 
 
 class FunctionAt(NamedTuple):

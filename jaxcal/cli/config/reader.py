@@ -107,9 +107,9 @@ class Config(Source):
         with inside(f"[{name}]"):
             return from_table(self._table(name, columns), **columns)
 
-    def _table(self, name: str, columns: Section) -> Table:
+    def _table(self, name: str, columns: dict[str, Any]) -> Table:
         section = self.section(name)
-        reading: dict[str, Any] = {key: section[key] for key in READING if key in section}
+        reading = {key: section[key] for key in READING if key in section}
         return read_table(self.locate(f"[{name}] file", section.get("file")), wanted_names(columns), **reading)
 
     # The simulator and its emulator.

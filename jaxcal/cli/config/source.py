@@ -8,6 +8,7 @@ import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from jaxcal.cli.config.sections import Section
 from jaxcal.data.tables.text import to_utf8
@@ -36,14 +37,14 @@ class Source:
         self.text = _read_text(path)
         self.settings = _parse(self.text, path.name)
 
-    def section(self, name: str) -> Section:
+    def section(self, name: str) -> dict[str, Any]:
         """A copy, from which keys can be taken."""
         section = self.settings.get(name)
         if not isinstance(section, dict):
             raise InputError(f"{self.path.name} needs a [{name}] section, with keys under it.")
         return dict(section)
 
-    def optional_section(self, name: str) -> Section:
+    def optional_section(self, name: str) -> dict[str, Any]:
         return self.section(name) if name in self.settings else {}
 
     def locate(self, where: str, name: object) -> Path:

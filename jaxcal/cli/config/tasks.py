@@ -135,7 +135,7 @@ class LeastSquares(Task):
         problem = study.problem()
         start = {name: _middle(setting) for name, setting in problem.priors.items()}
         supports = {name: bounds(prior) for name, prior in problem.theta.free.items()}
-        limits = {name: ends for name, ends in supports.items() if np.isfinite(ends).any()}
+        limits = {name: ends for name, ends in supports.items() if np.isfinite(np.asarray(ends)).any()}
         arguments = dict(self.arguments)
         arguments["start"] = start | arguments["start"]
         arguments["bounds"] = limits | arguments.get("bounds", {})
