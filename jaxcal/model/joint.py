@@ -158,7 +158,9 @@ class JointLikelihood(LogLikelihood):
         return runs if runs is not None and runs.free else None
 
     def given_imputed(self, values: Params) -> "JointLikelihood":
-        emulator = as_emulator(self.experiment.simulator).with_surface(_surface(self.imputed, values))
+        runs = self.imputed
+        assert runs is not None
+        emulator = as_emulator(self.experiment.simulator).with_surface(_surface(runs, values))
         return self.with_experiment(replaced(self.experiment, simulator=emulator))
 
 

@@ -73,8 +73,8 @@ def _standardised(data: Gaussian, y: Float[Array, "n d"]) -> Float[Array, "n d"]
     if data.latents and len(y) > most:
         error, _ = data.residual(y)
         return error / jnp.sqrt(data.marginal_variance())
-    _, error, variance = leave_one_out(data, y)
-    return error / jnp.sqrt(variance)
+    left_out = leave_one_out(data, y)
+    return left_out.error / jnp.sqrt(left_out.variance)
 
 
 def simulator_mean(likelihood: JointLikelihood, params: Params) -> Float[Array, "n d"]:
