@@ -37,7 +37,8 @@ def baseline():
 
     runs = datasets.flyer()[0]
     surmise.set_RNG(np.random.default_rng(0))
-    theta, outputs = runs.matrix(), np.arange(12.0)[:, None]
+    theta = runs.matrix()
+    outputs = np.arange(12.0)[:, None]
     theta = (theta - theta.min(axis=0)) / np.ptp(theta, axis=0)
     seconds, fit = timed(
         lambda: surmise.emulator(x=outputs, theta=theta[:900], f=np.array(runs.y[:900].T), method="PCGPwM")

@@ -20,7 +20,8 @@ def measure(size, looping):
         return np.sqrt(np.mean([(p.draws["b"].mean() - exact) ** 2 for p, exact in zip(posteriors, slopes)]))
 
     x = np.linspace(0, 1, 12)
-    ys, design = 1 + 2 * x + np.random.default_rng(0).normal(0, 0.2, (size, 12)), np.column_stack([x**0, x])
+    ys = 1 + 2 * x + np.random.default_rng(0).normal(0, 0.2, (size, 12))
+    design = np.column_stack([x**0, x])
     slopes = np.linalg.solve(design.T @ design + 0.04 / 9 * np.eye(2), design.T @ ys.T)[1]
     ours, batch = timed(lambda: jc.calibrate_many(problem(ys[0]), ys, key=0))
     if not looping:
@@ -31,7 +32,8 @@ def measure(size, looping):
 
 
 def run():
-    mine, fewer = isolated(measure, 1000, True), isolated(measure, 100, False)["result"]
+    mine = isolated(measure, 1000, True)
+    fewer = isolated(measure, 100, False)["result"]
     ours, loop, error, loop_error = mine["result"]
     row = {
         "workload": "`calibrate_many`, 1,000 data sets, with compiling",

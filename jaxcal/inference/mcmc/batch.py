@@ -13,9 +13,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree, UInt32
+from jaxtyping import Float, PyTree, UInt32
 
-from jaxcal.inference.mcmc.transition import ChainState, Point, StepRecord, Trace, Transition, take_steps
+from jaxcal.inference.mcmc.transition import (
+    ChainState,
+    Flag,
+    Point,
+    StepNumber,
+    StepRecord,
+    Trace,
+    Transition,
+    take_steps,
+)
 from jaxcal.inference.mcmc.tuning import window_ends
 from jaxcal.runtime.arrays import Array, take
 from jaxcal.runtime.jit.compile import host_jit
@@ -194,9 +203,9 @@ def _run_chunk(
     data: DataSet,
     key_data: UInt32[Array, "sets chain 2"],
     state: ChainState,
-    start: Int[Array, ""],
-    steps: Int[Array, ""],
-    adapting: Bool[Array, ""],
+    start: StepNumber,
+    steps: StepNumber,
+    adapting: Flag,
 ) -> tuple[ChainState, StepRecord]:
     """`take_steps` for each data set. The records are (data set, longest chunk, chain, ...)."""
 
