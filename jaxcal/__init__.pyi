@@ -9,6 +9,7 @@ from .analysis.sobol import sobol as sobol
 from .data.field import Field as Field
 from .data.runs import Failure as Failure
 from .data.runs import Runs as Runs
+from .emulators.base import EmulatorModel as EmulatorModel
 from .emulators.basis.model import Basis as Basis
 from .emulators.choice import emulate as emulate
 from .emulators.emulator import Emulator as Emulator
@@ -17,6 +18,7 @@ from .emulators.heteroskedastic.models import HetGP as HetGP
 from .emulators.heteroskedastic.models import StochasticKriging as StochasticKriging
 from .emulators.local.model import LocalGP as LocalGP
 from .emulators.treed.model import TreedGP as TreedGP
+from .gp.design import Design as Design
 from .gp.kernels.base import Kernel as Kernel
 from .gp.kernels.stationary import Matern12 as Matern12
 from .gp.kernels.stationary import Matern32 as Matern32
@@ -26,6 +28,8 @@ from .gp.kernels.stationary import ProductMatern32 as ProductMatern32
 from .gp.kernels.stationary import SquaredExponential as SquaredExponential
 from .gp.prediction import Prediction as Prediction
 from .gp.prediction import Validation as Validation
+from .gp.surface import PredictiveMoments as PredictiveMoments
+from .gp.surface import Surface as Surface
 from .inference.abc import ABC as ABC
 from .inference.calibrate import calibrate as calibrate
 from .inference.estimation.gaussian_calibration import gaussian_calibration as gaussian_calibration
@@ -60,6 +64,7 @@ from .results.posterior import Posterior as Posterior
 from .runtime.errors import CalibrationWarning as CalibrationWarning
 from .runtime.errors import InputError as InputError
 from .runtime.parallel.devices import memory_budget as memory_budget
+from .simulators.base import Simulator as Simulator
 from .simulators.campaigns.designs import Plan as Plan
 from .simulators.campaigns.designs import design as design
 from .simulators.campaigns.simulate import simulate as simulate
@@ -67,7 +72,3 @@ from .simulators.external.simulator import BlackBox as BlackBox
 from .simulators.external.simulator import Command as Command
 from .storage.schema import stored as stored
 from .target.target import Target as Target
-from .emulators.base import EmulatorModel as EmulatorModel
-from .gp.design import Design as Design
-from .gp.surface import PredictiveMoments as PredictiveMoments
-from .gp.surface import Surface as Surface

@@ -24,6 +24,7 @@ FORMAT = 2
 _SECONDS = 5  # between writes, and so the most work that a crash loses
 _WORK_PER_WRITE = 10  # however large it grows, writing takes under a tenth of the run
 _DEFAULTS_PREFIX = "defaults_"
+_RESERVED = ("header", "probe", "file", "allow_pickle")  # ours, and the arguments of numpy.savez
 _FIX = "Delete it to start afresh, or name another checkpoint."
 
 
@@ -87,6 +88,9 @@ class Checkpoint:
         Args:
             arrays: All that the method needs in order to go on, by name.
         """
+        for name in arrays:
+            if name in _RESERVED or name.startswith(_DEFAULTS_PREFIX):
+                raise InputError(f'A checkpoint has its own use for the name "{name}". Give that array another.')
         began = time.monotonic()
         encode = Encoder()
         header = {

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -58,5 +59,6 @@ def method_digest(method: object) -> str:
     """An option that a method gains later counts only once it is used."""
     schema = schema_of(type(method))
     if schema is None:
-        return fingerprint(call_text(type(method).__name__, fields_of(method)))
+        text = call_text(type(method).__name__, fields_of(method))
+        return fingerprint(re.sub(r" at 0x[0-9a-fA-F]+", "", text))  # a function's address differs in each process
     return fingerprint(call_text(schema.tag, schema.arguments(method) | schema.undeclared(method)))

@@ -10,7 +10,6 @@ from jaxtyping import Float
 from jaxcal.inference.mcmc.hamiltonian import Hamiltonian, record_of
 from jaxcal.inference.mcmc.markov import MarkovMethod
 from jaxcal.inference.mcmc.transition import ChainState, Flag, Point, StepRecord, Trace
-from jaxcal.inference.mcmc.tuning import exportable
 from jaxcal.runtime.arrays import Array
 from jaxcal.storage.schema import stored
 from jaxcal.target.target import Target
@@ -32,7 +31,6 @@ _HALTON_BITS = 20  # the jitter repeats after a million steps
 _ADAPTATION_SIZE = 24  # room for BlackJAX's adaptation state, flattened; checkpoints hold it at this size
 
 
-@exportable
 class Trajectory(NamedTuple):
     """The length of the chains' trajectories. It is the same for all of them.
 

@@ -19,7 +19,7 @@ from jaxcal.inference.mcmc.transition import (
     for_each_chain,
     step_keys,
 )
-from jaxcal.inference.mcmc.tuning import StepSize, exportable, within_chain_cov
+from jaxcal.inference.mcmc.tuning import StepSize, within_chain_cov
 from jaxcal.inference.mcmc.walk import DEGREES, decide, propose
 from jaxcal.priors.base import Priors
 from jaxcal.runtime.arrays import Array, Params
@@ -41,7 +41,6 @@ _LIMIT_ACCEPT = 0.234  # in many
 _EXCESS_ACCEPT = 0.2  # over the dimension, this bridges the two
 
 
-@exportable
 class Leaps(NamedTuple):
     """The Student t from which independent proposals come. `ChainState.cholesky` is its shape.
 
@@ -59,7 +58,6 @@ class Leaps(NamedTuple):
 State = ChainState[Leaps]
 
 
-@exportable
 class _Proposal(NamedTuple):
     position: Float[Array, "*chain dim"]
     correction: Float[Array, "*chain"]  # log q(old) - log q(new)
@@ -231,7 +229,6 @@ class Sweep(Transition[Leaps]):
         return chain._replace(step_size=chain.step_size.tuned(mean_rates, aims, adapting)), record
 
 
-@exportable
 class _Proposed(NamedTuple):
     """A proposal, with the parameters to simulate at and the keys to finish its sweep with."""
 

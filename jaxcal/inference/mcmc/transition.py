@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxcal.inference.mcmc.tuning import StepSize, exportable
+from jaxcal.inference.mcmc.tuning import StepSize
 from jaxcal.runtime.arrays import Array, Params, take
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.keys import as_key
@@ -27,7 +27,6 @@ StepNumber: TypeAlias = Int[Array, ""] | int
 Flag: TypeAlias = Bool[Array, ""] | bool
 
 
-@exportable
 class Point(NamedTuple):
     """Where chains are, with what is known of the target there.
 
@@ -44,7 +43,6 @@ class Point(NamedTuple):
     simulated: tuple[Array, ...] = ()
 
 
-@exportable
 class ChainState(NamedTuple, Generic[Own]):
     """All that chains need in order to go on. What they share is held by each, so that any rows of it are a state too.
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
@@ -21,12 +20,6 @@ _TRUSTED_DRAWS = 5  # for each dimension: with more than this, the shrinkage of 
 _LEAST_EIGENVALUE = 1e-14  # relative to the largest; anything smaller is rounding
 
 
-def exportable(kind: type[T]) -> type[T]:
-    """Declare a NamedTuple that compiled code returns. Otherwise the command could not keep that code's program."""
-    jax.export.register_namedtuple_serialization(kind, serialized_name=f"{kind.__module__}.{kind.__qualname__}")
-    return kind
-
-
 def window_ends(warmup: int) -> list[int]:
     """The steps after which the chains are retuned. The last is `warmup`."""
     last_start = warmup - warmup // _LAST_WINDOW_DIVISOR
@@ -39,7 +32,6 @@ def window_ends(warmup: int) -> list[int]:
     return sorted({*ends, last_start, warmup} - {0})
 
 
-@exportable
 class StepSize(NamedTuple):
     """Step sizes under dual averaging (Hoffman and Gelman 2014). The fields are in BlackJAX's order.
 

@@ -9,6 +9,7 @@ import importlib.metadata
 import inspect
 import os
 import stat
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -79,6 +80,7 @@ class Programs:
             path = self._path(identity, shapes)
         except (Unnamed, ValueError):
             return function(*leaves)
+        _declare_named_tuples()
         program = _read(path) or _export(function, shapes, path)
         if program is None:
             return function(*leaves)
@@ -92,6 +94,20 @@ class Programs:
         mode = (jax.dtypes.canonicalize_dtype(float), matmul_precision)
         digest = _digest(self.environment, signature(identity, self.known), str((shapes, mode)))
         return self.folder / f"traced-{digest}"
+
+
+_declared: set[type] = set()
+_declaring = threading.Lock()
+
+
+def _declare_named_tuples() -> None:
+    """JAX stores a program that returns a NamedTuple only if it knows the class. So it is told of all of ours."""
+    with _declaring:
+        for kind in set(tuple.__subclasses__()) - _declared:
+            if kind.__module__.startswith("jaxcal.") and hasattr(kind, "_fields"):
+                name = f"{kind.__module__}.{kind.__qualname__}"
+                jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+                _declared.add(kind)
 
 
 def _shape_and_type(leaf: jax.Array) -> jax.ShapeDtypeStruct:

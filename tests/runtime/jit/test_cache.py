@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxcal.gp.surface import PredictiveMoments
 from jaxcal.runtime.arrays import Opaque
 from jaxcal.runtime.jit.cache import Programs
 from jaxcal.runtime.jit.signature import Unnamed, signature
@@ -62,6 +63,18 @@ def test_programs_are_told_apart_and_a_damaged_one_is_made_again(tmp_path):
     with jax.enable_x64(False):
         assert doubled("b", np.ones(2)).dtype == np.float32
     assert traces == ["a", "a", "b", "b", "b"]
+
+
+def test_a_program_that_returns_one_of_our_named_tuples_is_kept(tmp_path):
+    traces = []
+
+    def moments(x):
+        traces.append(1)
+        return PredictiveMoments(x, 2 * x, 3 * x)
+
+    for _ in range(2):
+        assert jax.jit(lambda x: Programs(tmp_path).call(moments, "moments", [x]))(np.ones(1)).cov == 2
+    assert len(traces) == 1
 
 
 @pytest.mark.parametrize("value", [Opaque(len), lambda: 0, Programs.call.__get__(object()), np.sin, object()])
