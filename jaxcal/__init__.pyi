@@ -14,8 +14,8 @@ from .emulators.basis.model import Basis as Basis
 from .emulators.choice import emulate as emulate
 from .emulators.emulator import Emulator as Emulator
 from .emulators.exact import GP as GP
-from .emulators.heteroskedastic.models import HetGP as HetGP
-from .emulators.heteroskedastic.models import StochasticKriging as StochasticKriging
+from .emulators.heteroskedastic.hetgp import HetGP as HetGP
+from .emulators.heteroskedastic.stochastic_kriging import StochasticKriging as StochasticKriging
 from .emulators.local.model import LocalGP as LocalGP
 from .emulators.treed.model import TreedGP as TreedGP
 from .gp.design import Design as Design

@@ -11,7 +11,7 @@ from jaxcal.emulators.basis.model import Basis
 from jaxcal.emulators.checks import KEY
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.exact import GP
-from jaxcal.emulators.heteroskedastic.models import HetGP
+from jaxcal.emulators.heteroskedastic.hetgp import HetGP
 from jaxcal.emulators.local.model import LocalGP
 from jaxcal.gp.design import Layout
 from jaxcal.runtime.arrays import traced

@@ -185,6 +185,11 @@ class Emulator(Simulator):
         stripped = replaced(self, model=None, runs=None, fitted=None, surface=None)
         return _assemble_batch(stripped, at, by_theta)
 
+    def outputs(self, at: Inputs, thetas: Params, size: int) -> Float[np.ndarray, "_size outputs"]:
+        x = take(at.x, np.tile(np.arange(at.rows), size))
+        theta = {name: np.repeat(values, at.rows, axis=0) for name, values in thetas.items()}
+        return np.reshape(self.predict(x, theta).mean, (size, -1))
+
     def cross(self, a: Inputs, b: Inputs, theta: Params) -> Float[jax.Array, "k ua ub"]:
         names = self.runs.x_names
         covariance = self.surface.cross(a.site_matrix(names), b.site_matrix(names), self.theta_matrix(theta))

@@ -7,8 +7,8 @@ from jaxtyping import Float
 from jaxcal.emulators.runs_likelihood import RunsLikelihood
 from jaxcal.gp.kriging import Kriging
 from jaxcal.gp.marginal import Marginal
+from jaxcal.gp.solvers.dense import DenseSolver
 from jaxcal.gp.surface import PredictiveMoments
-from jaxcal.linalg.dense import add_diagonal
 from jaxcal.linalg.lapack import cholesky
 from jaxcal.priors.distributions import Prior
 from jaxcal.runtime.arrays import Array, Params
@@ -38,11 +38,11 @@ class ExactRuns(RunsLikelihood):
         return self.marginal(params)
 
     def surface(self, params: Params) -> Kriging:
-        return Kriging(*self.marginal.settings(params), self.marginal.trend, self.marginal.design)
+        return Kriging.at(self.marginal, params)
 
     @property
     def surface_bytes(self) -> float:
-        return 24.0 * self.marginal.design.size**2  # three matrices, even on a product design
+        return DenseSolver.working_bytes(self.marginal.design)  # kriging is dense, even on a product design
 
     def joint(
         self, params: Params, x: Float[Array, "n q"], theta: Float[Array, " p"]
@@ -52,9 +52,10 @@ class ExactRuns(RunsLikelihood):
     def draw_runs(self, params: Params, keys: jax.Array) -> DataSet:
         design = self.marginal.design
         covariance, nugget = self.marginal.settings(params)
-        lower = cholesky(add_diagonal(covariance(design.points, design.points), nugget / design.counts))
-        means = self.marginal.trend.offset + lower @ jax.random.normal(keys[0], (design.size,))
-        squares = jax.random.chisquare(keys[1], jnp.maximum(design.counts - 1, 1))
+        means_key, scatter_key = keys
+        lower = cholesky(DenseSolver(covariance, nugget, design).matrix())
+        means = self.marginal.trend.offset + lower @ jax.random.normal(means_key, (design.size,))
+        squares = jax.random.chisquare(scatter_key, jnp.maximum(design.counts - 1, 1))
         return {"means": means, "scatter": jnp.where(design.counts > 1, nugget * squares, 0)}
 
     def with_data(self, data: DataSet) -> "ExactRuns":

@@ -1,7 +1,6 @@
 """The inputs at which an emulator is asked to predict, held against those of its runs."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -32,13 +31,14 @@ def read_points(runs: Runs, x: ColumnsLike, theta: ColumnsLike) -> Float[Array, 
     return xp.concatenate([xp.broadcast_to(block, (rows, block.shape[1])) for block in blocks], axis=1)
 
 
-def _theta_blocks(runs: Runs, theta: Any) -> list[Float[Array, "_rows _elements"]]:
+def _theta_blocks(runs: Runs, theta: ColumnsLike) -> list[Float[Array, "_rows _elements"]]:
     if theta is not None and not is_named(theta):
         raise InputError(f"theta must be a dict or a DataFrame with: {listing(runs.theta_names)}.")
-    require_same_names("theta", [] if theta is None else list(theta), "the runs' theta", runs.theta_names)
+    given = {} if theta is None else theta
+    require_same_names("theta", list(given), "the runs' theta", runs.theta_names)
     blocks = []
     for name, shape in runs.theta_shapes.items():
-        value = floats(f'theta "{name}"', theta[name])
+        value = floats(f'theta "{name}"', given[name])
         if shape not in (value.shape, value.shape[1:]):
             raise InputError(f'theta "{name}" must have shape {shape}, or that for each row; got {value.shape}.')
         block = value.reshape(-1, int(np.prod(shape)))

@@ -1,5 +1,6 @@
 """A kernel and a variance tied to particular input columns: what emulators and discrepancies have in common."""
 
+import abc
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -8,6 +9,8 @@ from jaxtyping import Float
 
 from jaxcal.gp.kernels.base import ALL_COLUMNS, Kernel
 from jaxcal.gp.kernels.lengthscales import Columns
+from jaxcal.gp.names import unprefixed
+from jaxcal.gp.surface import with_theta
 from jaxcal.priors.distributions import Setting
 from jaxcal.priors.settings import NamedSettings
 from jaxcal.runtime.arrays import Array, Params
@@ -15,7 +18,32 @@ from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.modules import replaced
 
 
-class Covariance(eqx.Module):
+class CovarianceFunction(eqx.Module):
+    """A GP's covariance at given hyperparameters, as kriging and the solvers use it.
+
+    A subclass owes `__call__`, and the `variance` that every point has. It may give the other two more cheaply.
+    """
+
+    variance: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def __call__(self, a: Float[Array, "n D"], b: Float[Array, "m D"]) -> Float[jax.Array, "n m"]:
+        """Between two sets of points."""
+
+    def given_theta(
+        self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Float[Array, " p"]
+    ) -> Float[jax.Array, "n m"]:
+        """Between (a, theta) and (b, theta)."""
+        return self(with_theta(a, theta), with_theta(b, theta))
+
+    def at_theta(
+        self, x: Float[Array, "n q"], theta: Float[Array, " p"], runs: Float[Array, "m D"]
+    ) -> Float[jax.Array, "n m"]:
+        """Between (x, theta) and the runs."""
+        return self(with_theta(x, theta), runs)
+
+
+class Covariance(CovarianceFunction):
     """variance * kernel(x, x') * kernel(theta, theta'), at given values. The first `split` columns are x."""
 
     variance: Float[Array, ""]
@@ -49,13 +77,12 @@ class Covariance(eqx.Module):
     def given_theta(
         self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Float[Array, " p"]
     ) -> Float[jax.Array, "n m"]:
-        """Between (a, theta) and (b, theta)."""
         return self.over_x(a, b)
 
     def at_theta(
         self, x: Float[Array, "n q"], theta: Float[Array, " p"], runs: Float[Array, "m D"]
     ) -> Float[jax.Array, "n m"]:
-        """Between (x, theta) and the runs. Only an m-vector depends on theta."""
+        """Only an m-vector depends on theta."""
         return self.over_x(x, runs[:, : self.split]) * self.over_theta(theta[None], runs[:, self.split :])
 
     def _over(self, columns: slice, a: Float[Array, "n c"], b: Float[Array, "m c"]) -> Float[jax.Array, "n m"]:
@@ -91,13 +118,14 @@ class Process(eqx.Module):
             split: How many of them are x.
             defaults: For what the kernel leaves out, under names without the prefix.
         """
+        kernel.check_names(["sd", "variance", *unprefixed(spreads, prefix)], "its process")
         settings = dict(spreads)
         for name, given in kernel.settings(columns).items():
-            what = f'The kernel {type(kernel).__name__} has the hyperparameter "{name}"'
-            if name in ("sd", "variance") or prefix + name in settings:
-                raise InputError(f"{what}, and so has its process. Rename that field.")
             if given is None and name not in defaults:
-                raise InputError(f"{what}, with no value and no default_prior. Give it a number or a prior.")
+                raise InputError(
+                    f'The kernel {type(kernel).__name__} has the hyperparameter "{name}", with no value and no '
+                    "default_prior. Give it a number or a prior."
+                )
             settings[prefix + name] = defaults[name] if given is None else given
         self.hyper = NamedSettings(settings)
         self.kernel = kernel.without_settings()
@@ -107,6 +135,6 @@ class Process(eqx.Module):
         self.prefix = prefix
 
     def covariance(self, params: Params) -> Covariance:
-        values = {name.removeprefix(self.prefix): value for name, value in self.hyper.resolve(params).items()}
+        values = unprefixed(self.hyper.resolve(params), self.prefix)
         variance = self.hyper.variance(params, self.prefix)
         return Covariance(variance, self.kernel.at(values, self.columns), self.centre, self.split)

@@ -62,7 +62,7 @@ class BasisEmulator(Emulator):
     """Its `surface` is a `Bundle`, with a member for each weight."""
 
     native: Outputs  # on the runs' support
-    outputs: Outputs  # where it has been placed
+    wanted: Outputs  # those of the field, or wherever else it has been placed
 
     @property
     def has_independent_error(self) -> bool:
@@ -72,18 +72,18 @@ class BasisEmulator(Emulator):
         if field.support is not None:
             return self.placed(field)
         width = field.table.shape[1]
-        wanted = field.y_names
+        measured = field.y_names
         known = self.runs.y_names
         # As many outputs under wholly different names are matched by position.
-        if wanted and known and (width != len(known) or set(wanted) & set(known)):
-            return replaced(self, outputs=take(self.native, (slice(None), _positions(wanted, known))))
+        if measured and known and (width != len(known) or set(measured) & set(known)):
+            return replaced(self, wanted=take(self.native, (slice(None), _positions(measured, known))))
         if width != self.runs.table.shape[1]:
             raise InputError(
                 f"The field's y has shape {field.y.shape}, but each run has {self.runs.table.shape[1]} outputs. Give "
                 "one row an experiment, as (n, d); for curves of another length, give both the field and the runs a "
                 "support."
             )
-        return replaced(self, outputs=self.native)
+        return replaced(self, wanted=self.native)
 
     def placed(self, at: Inputs) -> "BasisEmulator":
         if at.support is None:
@@ -95,20 +95,20 @@ class BasisEmulator(Emulator):
             )
         if not traced(at.support, known):
             _check_within(at.support, known)
-        return replaced(self, outputs=self.native.interpolated(known, at.support))
+        return replaced(self, wanted=self.native.interpolated(known, at.support))
 
     def default_support(self, field: Field) -> Float[Array, " d"] | None:
         ragged = field.support is not None and field.support.ndim == 2
         return self.runs.support if ragged else field.support
 
     def footprint(self, at: Inputs) -> float:
-        _, width, components = self.outputs.basis.shape
-        latents = components + self.outputs.truncated.shape[2]
+        _, width, components = self.wanted.basis.shape
+        latents = components + self.wanted.truncated.shape[2]
         dense_side = min(at.sites * latents, at.rows * width, _LARGEST_DENSE)
         return super().footprint(at) + _COPIES * at.rows * width * latents + _COPIES * dense_side**2
 
     def assemble(self, at: Inputs, at_sites: PredictiveMoments) -> Moments:
-        outputs = self.outputs
+        outputs = self.wanted
         weight_means = at.to_rows(at_sites.mean.T)[:, None, :]
         weight_noise = at.to_rows(at_sites.noise.T)[:, None, :]
         latents = [Latent(at_sites.cov, outputs.basis)]
@@ -135,15 +135,15 @@ class BasisEmulator(Emulator):
         return HeldOut(side_by_side([weight.moments for weight in each]), each[0].method)
 
 
-def _positions(wanted: Sequence[str], known: Sequence[str]) -> list[int]:
+def _positions(measured: Sequence[str], known: Sequence[str]) -> list[int]:
     """Of the field's outputs among the runs'."""
-    for name in wanted:
+    for name in measured:
         if name not in known:
             raise InputError(
                 f'The field has the output "{name}", which the runs lack.{suggestion(name, known)} '
                 f"Theirs are: {listing(known)}."
             )
-    return [known.index(name) for name in wanted]
+    return [known.index(name) for name in measured]
 
 
 def _check_within(support: Float[Array, "*n d"], known: Float[Array, " s"]) -> None:

@@ -116,7 +116,7 @@ class Basis(EmulatorModel):
 
     def _emulator(self, runs: Runs, fitted: Fitted, surface: Surface, dtype: str) -> BasisEmulator:
         outputs = Outputs.of(Decomposition.within(fitted))
-        return BasisEmulator(self, runs, fitted, surface, dtype, native=outputs, outputs=outputs)
+        return BasisEmulator(self, runs, fitted, surface, dtype, native=outputs, wanted=outputs)
 
     def report(self, fitted: Fitted) -> dict[str, Any]:
         weights = [self.model.report(fit) for fit in _weight_fits(fitted)]

@@ -1,102 +1,165 @@
 """Kriging at one point from its neighbours. Inputs are stretched by the lengthscales and centred on that point."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcal.gp.process import Covariance
 from jaxcal.gp.surface import PredictiveMoments
 from jaxcal.gp.trend import Trend
 from jaxcal.linalg.dense import add_diagonal, dense_forms
-from jaxcal.runtime.arrays import Array, take
+from jaxcal.runtime.arrays import Array, Scalar, take
 from jaxcal.runtime.precision import jitter
 
-_ALC_SEEDS = 6
-_LOCAL_FACTORS = 2.0 ** np.arange(-2, 1.6, 0.5)
+# A stored emulator predicts with these, and with `jitter` as the floor of its nugget: they are part of the file format.
+_LOCAL_FACTORS = 2.0 ** np.arange(-2, 1.6, 0.5)  # on the lengthscales, from 1/4 to 2.8; each costs a solve
+_ALC_SEEDS = 6  # the nearest runs that a greedy design starts from, as in laGP
+_ALC_JITTERS = 10  # its variances are updated by subtraction, which needs a higher floor than a solve does
+_SLOPE_RIDGE = 0.1  # in jitters: enough to factor the trend's matrix, and too little to move a slope that is known
+_LEAST_LOCAL_VARIANCE = 1e-12  # of the global one, so that neighbours which agree exactly still have a likelihood
+
+# For the estimate of memory only.
+_MATRICES = 3.0  # of neighbours by candidates: a correlation, its factor and a temporary
+_COPIES_OF_INPUTS = 2
 
 
 class Neighbours(eqx.Module):
-    """Nearest first."""
+    """Sites near a point, nearest first."""
 
-    offsets: Float[Array, "k D"]
-    y: Float[Array, " k"]
-    counts: Float[Array, " k"]
+    offsets: Float[Array, "*batch k D"]
+    y: Float[Array, "*batch k"]
+    counts: Float[Array, "*batch k"]
+
+
+class Query(NamedTuple):
+    """A point to predict, in the user's units, with its candidates for neighbours."""
+
+    point: Float[Array, "*batch D"]
+    near: Neighbours
+
+
+class _Solution(NamedTuple):
+    moments: PredictiveMoments
+    log_likelihood: Float[jax.Array, "*factors"]  # of the neighbours, up to a constant
+
+
+class _Greedy(NamedTuple):
+    """A greedy design so far, in units of the process's variance."""
+
+    factor: Float[jax.Array, "k candidates"]  # a row of the pivoted Cholesky factor for each pick
+    variance: Float[jax.Array, " candidates"]  # of each candidate, given the picks
+    cross: Float[jax.Array, " candidates"]  # its covariance with the point, likewise
+    unpicked: Bool[jax.Array, " candidates"]
 
 
 class LocalSolver(eqx.Module):
+    """The hyperparameters of a local GP, and its prediction at one point."""
+
     covariance: Covariance
     trend: Trend
     ratio: Float[Array, ""]  # of the nugget to the variance
     inflation: Float[Array, ""]  # of variances, so that intervals cover as they should
     neighbors: int = eqx.field(static=True)
-    local_scale: bool = eqx.field(static=True)
+    local_scale: bool = eqx.field(static=True)  # whether the variance is estimated at each point
     local_lengthscale: bool = eqx.field(static=True)
 
-    def numbers(self, candidates: int) -> float:
-        """The working memory of one point."""
-        return 3.0 * self.neighbors * candidates + 2 * candidates * len(self.covariance.centre)
+    def footprint(self, candidates: int) -> float:
+        """Roughly how many numbers one point needs."""
+        return _MATRICES * self.neighbors * candidates + _COPIES_OF_INPUTS * candidates * len(self.covariance.centre)
 
     def __call__(self, point: Float[Array, " D"], near: Neighbours) -> PredictiveMoments:
         if len(near.y) > self.neighbors:
-            near = take(near, self.greedy(near))
+            near = take(near, self._greedy(near))
         if self.local_lengthscale:
-            beliefs, fits = jax.lax.map(lambda factor: self.solve(point, near, factor), jnp.asarray(_LOCAL_FACTORS))
-            belief = take(beliefs, jnp.argmax(jnp.nan_to_num(fits, nan=-jnp.inf)))
+            each = jax.lax.map(lambda factor: self._solve(point, near, factor), jnp.asarray(_LOCAL_FACTORS))
+            moments = take(each.moments, jnp.argmax(jnp.nan_to_num(each.log_likelihood, nan=-jnp.inf)))
         else:
-            belief = self.solve(point, near, 1.0)[0]
+            moments = self._solve(point, near, 1.0).moments
         # If the solve failed, the nearest run stands in, with the spread of the others about it.
-        rough = PredictiveMoments(near.y[0], jnp.mean((near.y - near.y[0]) ** 2), self.ratio * self.covariance.variance)
-        good = jnp.isfinite(sum(belief))
-        return jax.tree.map(lambda fine, coarse: jnp.where(good, fine, coarse), belief, rough)
+        nearest = near.y[0]
+        fallback = PredictiveMoments(nearest, jnp.mean((near.y - nearest) ** 2), self.ratio * self.covariance.variance)
+        solved = jnp.isfinite(sum(moments))
+        return jax.tree.map(lambda fine, rough: jnp.where(solved, fine, rough), moments, fallback)
 
-    def solve(self, point: Array, near: Neighbours, factor: float | Array) -> tuple[PredictiveMoments, jax.Array]:
-        """With the lengthscales multiplied by `factor`; also the neighbours' log-likelihood, up to a constant."""
-        covariance, terms, size = self.covariance, self.trend.terms, len(near.y)
-        ratio, offsets = jnp.maximum(self.ratio, jitter(size)), near.offsets / factor
-        level = near.y[0] if self.trend.kind in ("constant", "linear") else self.trend.offset
-        basis = self.trend.basis(point[None] + near.offsets * covariance.kernel.lengthscales[None])
-        rows = jnp.concatenate([(near.y - level)[None], covariance.correlate(0 * offsets[:1], offsets), basis.T])
-        determinant, forms = dense_forms(
-            add_diagonal(covariance.correlate(offsets, offsets), ratio / near.counts), rows
-        )
-        mean, variance, quadratic = level + forms[0, 1], jnp.maximum(1 - forms[1, 1], 0), forms[0, 0]
+    def _solve(self, point: Float[Array, " D"], near: Neighbours, factor: Scalar) -> _Solution:
+        """With the lengthscales multiplied by `factor`. It works in correlations, and scales them at the end."""
+        size = len(near.y)
+        terms = self.trend.terms
+        ratio = jnp.maximum(self.ratio, jitter(size))
+        level = near.y[0] if self.trend.has_intercept else self.trend.offset
+        log_determinant, forms = self._forms(point, near, factor, level, ratio)
+        mean = level + forms[0, 1]
+        variance = jnp.maximum(1 - forms[1, 1], 0)
+        squares = forms[0, 0]
         if terms:
             # Neighbours may agree in some input, and then say nothing of its slope.
-            gram = add_diagonal(forms[2:, 2:], (terms > 1) * 0.1 * jitter(1) * jnp.diagonal(forms[2:, 2:]))
+            ridge = _SLOPE_RIDGE * jitter(1) if terms > 1 else 0.0
+            gram = add_diagonal(forms[2:, 2:], ridge * jnp.diagonal(forms[2:, 2:]))
             gap = self.trend.basis(point[None])[0] - forms[1, 2:]
-            trend_determinant, extra = dense_forms(gram, jnp.stack([forms[0, 2:], gap]))
-            mean, variance, quadratic = mean + extra[0, 1], variance + extra[1, 1], quadratic - extra[0, 0]
-            determinant += trend_determinant
-        scale = covariance.variance
+            trend_determinant, of_trend = dense_forms(gram, jnp.stack([forms[0, 2:], gap]))
+            mean = mean + of_trend[0, 1]
+            variance = variance + of_trend[1, 1]
+            squares = squares - of_trend[0, 0]
+            log_determinant += trend_determinant
+        scale = self.covariance.variance
         if self.local_scale:
-            scale = jnp.maximum(quadratic / max(size - terms, 1), 1e-12 * scale)
-        fit = -0.5 * (determinant + (size - terms) * jnp.log(scale) + quadratic / scale)
-        return PredictiveMoments(mean, self.inflation * scale * variance, self.inflation * scale * ratio), fit
+            scale = jnp.maximum(squares / max(size - terms, 1), _LEAST_LOCAL_VARIANCE * scale)
+        log_likelihood = -0.5 * (log_determinant + (size - terms) * jnp.log(scale) + squares / scale)
+        inflated = self.inflation * scale
+        return _Solution(PredictiveMoments(mean, inflated * variance, inflated * ratio), log_likelihood)
 
-    def greedy(self, near: Neighbours) -> Int[jax.Array, " k"]:
+    def _forms(
+        self, point: Float[Array, " D"], near: Neighbours, factor: Scalar, level: Scalar, ratio: Scalar
+    ) -> tuple[Float[jax.Array, ""], Float[jax.Array, "r r"]]:
+        """`dense_forms` of these rows: 0, the outputs; 1, the correlations with the point; then the trend's basis."""
+        covariance = self.covariance
+        offsets = near.offsets / factor
+        basis = self.trend.basis(point[None] + near.offsets * covariance.kernel.lengthscales[None])
+        rows = jnp.concatenate([(near.y - level)[None], self._with_point(offsets), basis.T])
+        return dense_forms(add_diagonal(covariance.correlate(offsets, offsets), ratio / near.counts), rows)
+
+    def _with_point(self, offsets: Float[Array, "k D"]) -> Float[jax.Array, "1 k"]:
+        """The correlation of each with the point, which is their origin."""
+        return self.covariance.correlate(0 * offsets[:1], offsets)
+
+    def _greedy(self, near: Neighbours) -> Int[jax.Array, " k"]:
         """laGP's ALC design (Gramacy and Apley 2015): add whichever candidate most reduces the variance at the point.
 
         It is a pivoted Cholesky factorisation, so each step costs one new column.
         """
-        offsets, correlate = jnp.asarray(near.offsets), self.covariance.correlate
-        nugget = jnp.maximum(self.ratio, 10 * jitter(self.neighbors)) / near.counts
+        offsets = jnp.asarray(near.offsets)
+        nugget = jnp.maximum(self.ratio, _ALC_JITTERS * jitter(self.neighbors)) / near.counts
 
-        def add(state: tuple[jax.Array, ...], step: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
-            factor, variance, cross, free = state
-            gain = jnp.where(free, cross**2 / (variance + nugget), -1)
-            pick = jnp.where(step < _ALC_SEEDS, step, jnp.argmax(gain))
+        def add(design: _Greedy, step: jax.Array) -> tuple[_Greedy, jax.Array]:
+            factor, variance, cross, unpicked = design
+            reduction = jnp.where(unpicked, cross**2 / (variance + nugget), -1)
+            pick = jnp.where(step < _ALC_SEEDS, step, jnp.argmax(reduction))
             pivot = jnp.sqrt(variance[pick] + nugget[pick])
-            column = (correlate(offsets[pick][None], offsets)[0] - factor[:, pick] @ factor) / pivot
-            variance, cross = jnp.maximum(variance - column**2, 0), cross - column * cross[pick] / pivot
-            return (factor.at[step].set(column), variance, cross, free.at[pick].set(False)), pick
+            correlation = self.covariance.correlate(offsets[pick][None], offsets)[0]
+            column = (correlation - factor[:, pick] @ factor) / pivot
+            larger = _Greedy(
+                factor=factor.at[step].set(column),
+                variance=jnp.maximum(variance - column**2, 0),
+                cross=cross - column * cross[pick] / pivot,
+                unpicked=unpicked.at[pick].set(False),
+            )
+            return larger, pick
 
-        size = len(offsets)
-        start: tuple[jax.Array, ...] = (
-            jnp.zeros((self.neighbors, size)),
-            jnp.ones(size),
-            correlate(0 * offsets[:1], offsets)[0],
-            jnp.ones(size, bool),
+        candidates = len(offsets)
+        empty = _Greedy(
+            factor=jnp.zeros((self.neighbors, candidates)),
+            variance=jnp.ones(candidates),
+            cross=self._with_point(offsets)[0],
+            unpicked=jnp.ones(candidates, bool),
         )
-        return jax.lax.scan(add, start, jnp.arange(self.neighbors))[1]
+        _, picks = jax.lax.scan(add, empty, jnp.arange(self.neighbors))
+        return picks
+
+
+def solve_query(solver: LocalSolver, query: Query) -> PredictiveMoments:
+    """For `map_chunks`."""
+    return solver(query.point, query.near)

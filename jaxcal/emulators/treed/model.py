@@ -4,110 +4,85 @@ Independent leaves would each have to learn the whole response afresh, which cos
 brings. A tree enters as a mask on one covariance matrix, so every tree has the same shapes and nothing recompiles.
 """
 
-import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.emulators.bundle import Bundle, side_by_side
-from jaxcal.emulators.exact import GPSettings, factored, prefixed, unprefixed
-from jaxcal.emulators.treed.leaves import Leaves, Search
-from jaxcal.emulators.treed.trees import Partitions, as_array
+from jaxcal.emulators.bundle import Bundle
+from jaxcal.emulators.fitting.search import as_fit
+from jaxcal.emulators.fitting.settings import GPSettings
+from jaxcal.emulators.treed.forest import Forest
+from jaxcal.emulators.treed.leaves import Leaves
+from jaxcal.emulators.treed.search import Search
+from jaxcal.emulators.treed.trees import Partitions, Tree, as_array, from_array
 from jaxcal.gp.design import Design
 from jaxcal.gp.kernels.base import Kernel
-from jaxcal.gp.surface import Fitted, PredictiveMoments, Surface
-from jaxcal.runtime.arrays import Array
+from jaxcal.gp.kriging import Kriging
+from jaxcal.gp.names import prefixed
+from jaxcal.gp.surface import Fitted, Surface
+from jaxcal.gp.trend import MeanLike
+from jaxcal.priors.distributions import SettingLike
+from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.checks import check_int
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.runtime.modules import replaced
 from jaxcal.storage.schema import stored
 
-MOST_RUNS = 2000
-
-
-_score = host_jit(lambda leaves, params: leaves(params))
-_krige = host_jit(Leaves.kriging)
-
-
-def _mixed(beliefs: PredictiveMoments, axis: int) -> PredictiveMoments:
-    mean = beliefs.mean.mean(axis=axis)
-    if beliefs.cov.ndim == 3:
-        return PredictiveMoments(
-            mean, beliefs.cov.mean(axis=0) + _scatter(beliefs.mean, beliefs.mean), beliefs.noise.mean(axis=0)
-        )
-    return PredictiveMoments(
-        mean, beliefs.cov.mean(axis=axis) + beliefs.mean.var(axis=axis), beliefs.noise.mean(axis=axis)
-    )
-
-
-def _scatter(a: Float[Array, "trees n"], b: Float[Array, "trees m"]) -> Float[Array, "n m"]:
-    return (a - a.mean(axis=0, keepdims=True)).T @ (b - b.mean(axis=0, keepdims=True)) / len(a)
-
-
-class Forest(Surface):
-    """The mean and covariance of the average over trees."""
-
-    trees: Bundle
-    splits_theta: bool = eqx.field(static=True)
-
-    @property
-    def differentiable(self) -> bool:
-        return not self.splits_theta
-
-    @property
-    def footprint(self) -> float:
-        return self.trees.footprint
-
-    def pointwise(self, points: Float[Array, "n D"]) -> PredictiveMoments:
-        return _mixed(self.trees.pointwise(points), 1)
-
-    def at_theta(self, x: Float[Array, "n q"], theta: Float[Array, " p"], joint: bool) -> PredictiveMoments:
-        return _mixed(self.trees.at_theta(x, theta, joint), 0)
-
-    def cross(self, a: Float[Array, "n q"], b: Float[Array, "m q"], theta: Array) -> Float[jax.Array, "n m"]:
-        return self.trees.cross(a, b, theta).mean(axis=0) + _scatter(
-            *(self.trees.at_theta(x, theta, False).mean for x in (a, b))
-        )
-
-    def leave_one_out(self, design: Design, sites: np.ndarray) -> PredictiveMoments:
-        return _mixed(side_by_side([tree.leave_one_out(design, sites) for tree in self.trees.unstacked()]), 1)
+MOST_RUNS = 2000  # distinct inputs; each move of the chain may factor their covariance
+_BURN_IN_DIVISOR = 5  # the first fifth of the chain is dropped, which is enough as it starts at the best tree
 
 
 @stored(
     "TreedGP", "kernel", "sd", "nugget_sd", "mean", "trees", "moves", "max_leaves", "min_leaf", "variance", "starts"
 )
 class TreedGP(GPSettings):
-    """Splits the (x, theta) space into boxes where the simulator jumps, and averages over `trees` posterior trees.
+    """For simulators that jump: it splits the (x, theta) space into boxes, and averages over posterior trees.
 
-    Each leaf has its own level and GP, added to a GP that all share. Hyperparameters are common to the leaves and are
-    fitted under the best tree; `moves` Metropolis steps then explore trees. Its other arguments are those of `GP`.
+    Each leaf has its own level and GP, added to a GP that all share. Hyperparameters are common to the leaves, and are
+    fitted under the best tree. Among them, "splits" has each tree's (column, value) pairs, with the columns of x first.
+
+    Args:
+        kernel: The correlation function. Left out, it is `Matern52()`.
+        sd: The sd of the process: a number (fixed), a NumPyro distribution (its prior) or None (the default prior).
+        nugget_sd: Likewise, the sd of independent error. It is on the runs only.
+        mean: "zero", "constant", "linear", a known level, or a function from the (n, inputs) matrix to an (n, terms)
+            basis. Coefficients are integrated out.
+        trees: How many trees to average over.
+        moves: How many Metropolis steps explore trees, from the best one.
+        max_leaves: The most leaves that a tree may have.
+        min_leaf: The fewest distinct runs that a leaf may have.
+        variance: In place of `sd`, for a number or a prior on the variance.
+        starts: How many searches the fit makes, each from its own start.
     """
 
     trees: int = eqx.field(static=True)
     moves: int = eqx.field(static=True)
     max_leaves: int = eqx.field(static=True)
     min_leaf: int = eqx.field(static=True)
+    own_names: ClassVar[tuple[str, ...]] = ("leaf_sd", "jump_sd", "trees", "splits")
 
     def __init__(
         self,
         kernel: Kernel | None = None,
-        sd: Any = None,
-        nugget_sd: Any = None,
-        mean: Any = "constant",
+        sd: SettingLike | None = None,
+        nugget_sd: SettingLike | None = None,
+        mean: MeanLike = "constant",
         *,
         trees: int = 8,
         moves: int = 400,
         max_leaves: int = 8,
         min_leaf: int = 5,
-        variance: Any = None,
+        variance: SettingLike | None = None,
         starts: int = 4,
     ) -> None:
-        self.configure(kernel, sd, nugget_sd, mean, variance, starts)
-        self.trees, self.moves = check_int("trees", trees), check_int("moves", moves, trees)
-        self.max_leaves, self.min_leaf = check_int("max_leaves", max_leaves, 2), check_int("min_leaf", min_leaf)
+        super().__init__(kernel=kernel, sd=sd, nugget_sd=nugget_sd, mean=mean, variance=variance, starts=starts)
+        self.trees = check_int("trees", trees)
+        self.moves = check_int("moves", moves, trees)
+        self.max_leaves = check_int("max_leaves", max_leaves, 2)
+        self.min_leaf = check_int("min_leaf", min_leaf)
 
     def check(self, design: Design) -> None:
         super().check(design)
@@ -116,40 +91,53 @@ class TreedGP(GPSettings):
                 f"TreedGP takes at most {MOST_RUNS:,} distinct runs; got {design.size:,}. Use jc.LocalGP()."
             )
 
-    def _leaves(self, design: Design, splits: Any) -> Leaves:
-        return Leaves(self.marginal(dataclasses.replace(design, product=None)), splits, design.spread)
-
     def estimate(self, design: Design, rng: np.random.Generator) -> Fitted:
+        """If no split is worth having, the fit is a stationary GP's, and has no "trees"."""
         stationary = self.maximise(design, rng)
         partitions = Partitions(np.asarray(design.points), self.max_leaves - 1, self.min_leaf)
-        search = Search(self._leaves(design, as_array((), partitions.most_splits)), partitions)
-        space = search.target.priors
-        start = space.positions(prefixed(stationary | {"leaf_sd": 0.1 * design.spread, "jump_sd": 0.5 * design.spread}))
-        tree, position = search.grow(start)
-        if not tree:
+        unsplit = self._leaves(design, as_array((), partitions.most_splits))
+        search = Search(unsplit, partitions)
+        best, params = search.grow(prefixed(stationary) | unsplit.medians)
+        if not best:
             return stationary
-        params = space.params(position)
-        chain = partitions.sample(tree, lambda t: float(_score(search.under(t).likelihood, params)), self.moves, rng)
-        kept = [chain[i] for i in np.linspace(self.moves // 5, self.moves - 1, self.trees).astype(int)]
-        trees = np.stack([as_array(t, max(1, *map(len, kept))) for t in kept])
-        return stationary | unprefixed(params) | {"trees": trees}
+        chain = search.explore(best, params, self.moves, rng)
+        steps = np.linspace(self.moves // _BURN_IN_DIVISOR, self.moves - 1, self.trees).astype(int)
+        kept = [chain[step] for step in steps]
+        rows = max(1, *map(len, kept))
+        return stationary | as_fit(params) | {"trees": np.stack([as_array(tree, rows) for tree in kept])}
 
     def surface(self, design: Design, fitted: Fitted) -> Surface:
         if "trees" not in fitted:
             return self.stationary(design, fitted)
-        trees, params = fitted["trees"], prefixed({name: value for name, value in fitted.items() if name != "trees"})
-        members = [factored(_krige(self._leaves(design, splits), params)) for splits in trees]
-        return Forest(Bundle(members), bool(np.any((trees[:, :, 0] >= 0) & (trees[:, :, 1] >= design.split))))
+        params: Params = prefixed({name: value for name, value in fitted.items() if name != "trees"})
+        members = [_kriging(self._leaves(design, splits), params).checked() for splits in fitted["trees"]]
+        splits_theta = any(split.column >= design.split for tree in _trees(fitted) for split in tree)
+        return Forest(Bundle(members), splits_theta)
+
+    def _leaves(self, design: Design, splits: Float[np.ndarray, "rows 3"]) -> Leaves:
+        scattered = replaced(design, product=None)  # a tree's covariance is no Kronecker product, on any design
+        return Leaves(self.marginal(scattered), splits, design.spread)
 
     def report(self, fitted: Fitted) -> dict[str, Any]:
-        """`splits` has each tree's (column, value) pairs, with the columns of x first."""
-        trees = [
-            [(int(column), float(value)) for leaf, column, value in tree if leaf >= 0]
-            for tree in fitted.get("trees", np.zeros((1, 0, 3)))
-        ]
-        return super().report(fitted) | {"splits": trees}
+        splits = [[(split.column, split.value) for split in tree] for tree in _trees(fitted)]
+        return super().report(fitted) | {"splits": splits}
 
     def describe(self, fitted: Fitted) -> str:
-        leaves = 1 + np.mean([len(tree) for tree in self.report(fitted)["splits"]])
-        size = " with a single leaf" if leaves == 1 else f" with {leaves:.1f} leaves on average"
-        return "TreedGP" + size * bool(fitted)
+        if not fitted:
+            return "TreedGP"
+        leaves = 1 + np.mean([len(tree) for tree in _trees(fitted)])
+        if leaves == 1:
+            return "TreedGP with a single leaf"
+        return f"TreedGP with {leaves:.1f} leaves on average"
+
+
+def _trees(fitted: Fitted) -> list[Tree]:
+    """A stationary fit has one, without splits."""
+    if "trees" not in fitted:
+        return [()]
+    return [from_array(splits) for splits in fitted["trees"]]
+
+
+@host_jit
+def _kriging(leaves: Leaves, params: Params) -> Kriging:
+    return leaves.kriging(params)

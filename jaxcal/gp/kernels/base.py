@@ -1,7 +1,7 @@
 """`Kernel`: a correlation function that owns its hyperparameters, and knows which input columns each belongs to."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxcal.gp.kernels import subclasses
 from jaxcal.gp.kernels.lengthscales import (
     Columns,
     Lengthscale,
@@ -20,7 +21,7 @@ from jaxcal.gp.kernels.lengthscales import (
     positive_setting,
 )
 from jaxcal.priors.distributions import Prior, Setting, checked, is_prior
-from jaxcal.runtime.arrays import Array, Params, floats
+from jaxcal.runtime.arrays import Array, Params, floats, traced
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.modules import replaced
 
@@ -40,7 +41,8 @@ class Kernel(eqx.Module):
 
     A subclass gives `profile`, or else `correlate`. Each field that it adds is a hyperparameter: a number, which is
     fixed, or a NumPyro distribution, which is its prior. It is then fitted or sampled with the rest, under the field's
-    name, and inside those methods it is a number. Mark any other field `equinox.field(static=True)`.
+    name, and inside those methods it is a number. Mark any other field `equinox.field(static=True)`. To save a
+    result that uses the kernel, declare it with `stored`.
 
     The correlation of two runs is the kernel over x times the kernel over theta.
 
@@ -50,8 +52,8 @@ class Kernel(eqx.Module):
 
     Attributes:
         smooth: Whether the correlation is flat at distance zero. Distances then come from one matrix product, whose
-            rounding would show at a corner. It is False unless a subclass says otherwise.
-        factorises: Whether it is a product over the inputs, so that x and theta need not be taken apart.
+            rounding would show at a corner. It is False unless the class that gives the formula says otherwise.
+        factorises: Whether it is a product over the inputs, so that x and theta need not be taken apart. Likewise.
 
     Example:
         >>> class RationalQuadratic(jc.Kernel):
@@ -63,9 +65,26 @@ class Kernel(eqx.Module):
         1.0
     """
 
-    lengthscale: Lengthscale = eqx.field(default=None, converter=read_lengthscale)
+    lengthscale: LengthscaleLike = eqx.field(default=None, converter=read_lengthscale)
     smooth: ClassVar[bool] = False
     factorises: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        subclasses.prepare(cls, Kernel)
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            what = f'The field "{field.name}" of {type(self).__name__}'
+            parts = jax.tree.leaves(getattr(self, field.name), is_leaf=is_prior)
+            if field.metadata.get("static"):
+                if any(map(is_prior, parts)):
+                    raise InputError(f"{what} is static, so its prior would be ignored. Remove static=True.")
+            elif any(map(_is_option, parts)):
+                raise InputError(
+                    f"{what} is a hyperparameter, so it must be a number or a prior. If it is an option, declare it "
+                    "with equinox.field(static=True)."
+                )
 
     def profile(self, squared_distance: Float[jax.Array, "n m"], /) -> Float[jax.Array, "n m"]:
         """The correlation as a function of distance.
@@ -123,32 +142,49 @@ class Kernel(eqx.Module):
 
     # What follows is how a process fits and samples any kernel.
 
+    @property
+    def own_names(self) -> list[str]:
+        """Of the hyperparameters that a subclass adds."""
+        hyperparameters = [field.name for field in dataclasses.fields(self) if not field.metadata.get("static")]
+        return [name for name in hyperparameters if name != "lengthscale"]
+
+    def check_names(self, taken: Collection[str], owner: str) -> None:
+        """Of two hyperparameters with one name, one would be lost."""
+        for name in self.own_names:
+            if name in taken:
+                raise InputError(
+                    f'The kernel {type(self).__name__} has the hyperparameter "{name}", and so has {owner}. '
+                    "Rename that field."
+                )
+
     def settings(self, columns: Columns) -> Settings:
         """Each of its hyperparameters on these columns, checked."""
-        settings = lengthscale_settings(self.lengthscale, columns)
+        # A subclass that declares `lengthscale` again loses its converter.
+        settings = lengthscale_settings(read_lengthscale(self.lengthscale), columns)
+        self.check_names(settings, "one of its inputs")
         for name, given in self._own_settings().items():
             settings[name] = None if given is None else self._checked(name, given)
         return settings
 
     def default_settings(self, lengthscales: Mapping[str, Setting]) -> dict[str, Setting]:
         """The default of each hyperparameter that has one, given those of the lengthscales."""
-        own = {name: self.default_prior(name) for name in self._own_settings()}
+        own = {name: self.default_prior(name) for name in self.own_names}
         return {**lengthscales, **{name: checked(name, prior) for name, prior in own.items() if prior is not None}}
 
     def with_defaults(self) -> Self:
         """The same kind of kernel, with every hyperparameter that has a default left to it."""
-        defaulted = [name for name in self._own_settings() if self.default_prior(name) is not None]
+        defaulted = [name for name in self.own_names if self.default_prior(name) is not None]
         return replaced(self, lengthscale=None, **dict.fromkeys(defaulted))
 
     def without_settings(self) -> Self:
         """Its mathematics alone, so that compiled code is the same however the settings were given."""
-        return replaced(self, lengthscale=None, **dict.fromkeys(self._own_settings()))
+        return replaced(self, lengthscale=None, **dict.fromkeys(self.own_names))
 
     def at(self, values: Params, columns: Sequence[str]) -> Self:
         """With these numbers for its settings. `lengthscale` is then a vector over the columns."""
         lengthscales = [values[lengthscale_name(column)] for column in columns]
         lengthscale = jnp.stack(lengthscales) if lengthscales else jnp.zeros(0)
-        return replaced(self, lengthscale=lengthscale, **{name: values[name] for name in self._own_settings()})
+        return replaced(self, lengthscale=lengthscale, **{name: values[name] for name in self.own_names})
 
     # These are for a kernel that `at` returned.
 
@@ -172,12 +208,21 @@ class Kernel(eqx.Module):
 
     def _own_settings(self) -> Settings:
         """The hyperparameters that a subclass adds, as they were given."""
-        traced_fields = [field for field in dataclasses.fields(self) if not field.metadata.get("static")]
-        return {field.name: getattr(self, field.name) for field in traced_fields if field.name != "lengthscale"}
+        return {name: getattr(self, name) for name in self.own_names}
 
     def _checked(self, name: str, given: Setting) -> Setting:
         what = f"{name} of {type(self).__name__}"
-        return checked(what, given) if is_prior(given) else floats(what, given)
+        if is_prior(given):
+            return checked(what, given)
+        value = floats(what, given)
+        if not traced(value) and not np.isfinite(value).all():
+            raise InputError(f"{what} must be finite; got {value}.")
+        return value
+
+
+def _is_option(value: object) -> bool:
+    """Whether it can only be meant as a fixed choice. A prior is callable too."""
+    return isinstance(value, str | bool) or (callable(value) and not is_prior(value))
 
 
 def _is_unknown(setting: object) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,9 @@ from jaxtyping import Float
 
 from jaxcal.gp.kernels import profiles
 from jaxcal.gp.kernels.base import Kernel, Settings
-from jaxcal.gp.kernels.lengthscales import Columns, LengthscaleLike, positive_setting
+from jaxcal.gp.kernels.lengthscales import Columns, Lengthscale, positive_setting
 from jaxcal.gp.kernels.product import product_matern32
-from jaxcal.priors.distributions import Prior, Setting, SettingLike, bounds, checked, is_prior
+from jaxcal.priors.distributions import Prior, SettingLike, bounds, checked, is_prior
 from jaxcal.runtime.arrays import Array, traced
 from jaxcal.runtime.errors import InputError
 from jaxcal.storage.schema import stored
@@ -94,6 +95,10 @@ class ProductMatern32(Kernel):
         return product_matern32(jnp.asarray(a).T, jnp.asarray(b).T)
 
 
+def _read_power(value: SettingLike | None) -> Lengthscale:
+    return positive_setting("power", value, high=2)
+
+
 @stored("PowerExponential", "lengthscale", "power")
 class PowerExponential(Kernel):
     """exp(-sum |difference / lengthscale|^power / power). At power 2 it is `SquaredExponential`.
@@ -104,20 +109,18 @@ class PowerExponential(Kernel):
         power: A number in (0, 2], or a prior within that. Left out, its prior is uniform from 1 to 2.
     """
 
-    power: Setting | None = None
+    power: SettingLike | None = eqx.field(default=None, converter=_read_power)
     factorises: ClassVar[bool] = True
 
-    def __init__(self, lengthscale: LengthscaleLike = None, power: SettingLike | None = None) -> None:
-        self.lengthscale = lengthscale
-        self.power = positive_setting("power", power, high=2)
-
     def correlate(self, a: Float[Array, "n q"], b: Float[Array, "m q"]) -> Float[jax.Array, "n m"]:
-        assert self.power is not None
-        terms = profiles.absolute_power(a[:, None, :] - b[None, :, :], self.power)
-        return jnp.exp(-jnp.sum(terms, axis=2) / self.power)
+        power = jnp.asarray(self.power)
+        terms = profiles.absolute_power(a[:, None, :] - b[None, :, :], power)
+        return jnp.exp(-jnp.sum(terms, axis=2) / power)
 
-    def default_prior(self, name: str) -> Prior:
-        return dist.Uniform(1.0, 2.0)  # from as rough as a random walk to infinitely smooth
+    def default_prior(self, name: str) -> Prior | None:
+        if name == "power":
+            return dist.Uniform(1.0, 2.0)  # from as rough as a random walk to infinitely smooth
+        return None
 
     def settings(self, columns: Columns) -> Settings:
         if is_prior(self.power):

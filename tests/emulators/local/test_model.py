@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -69,10 +67,10 @@ def test_a_failed_solve_spoils_only_its_own_point(large):
     solver, points = large.surface.solver, NEW.matrix()[:2]
     near = large.surface.search(np.asarray(solver.covariance.stretch(points)), 20)
     broken = Neighbours(near.offsets, near.y, near.counts * np.array([[-1e-12], [1]]))  # an indefinite matrix
-    belief = jax.jit(jax.vmap(dataclasses.replace(solver).__call__))(points, broken)
-    assert belief.mean[0] == near.y[0, 0]
-    assert 0 < belief.cov[0] < np.inf
-    assert_allclose(belief.mean[1], NEW.y[1], atol=1e-3)
+    moments = jax.jit(jax.vmap(lambda point, near: solver(point, near)))(points, broken)
+    assert moments.mean[0] == near.y[0, 0]
+    assert 0 < moments.cov[0] < np.inf
+    assert_allclose(moments.mean[1], NEW.y[1], atol=1e-3)
 
 
 def test_calibration_matches_quadrature_of_its_own_likelihood(large):

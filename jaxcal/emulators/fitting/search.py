@@ -1,0 +1,122 @@
+"""The search for a GP's hyperparameters: the mode of marginal likelihood times prior, over their logarithms."""
+
+import itertools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.gp.design import Design
+from jaxcal.gp.marginal import NUGGET, Marginal
+from jaxcal.gp.names import unprefixed
+from jaxcal.gp.surface import Fitted
+from jaxcal.optimizers.lbfgs import LbfgsResult, Objective, lbfgs, lbfgs_from_each
+from jaxcal.runtime.arrays import Array, Params
+from jaxcal.runtime.errors import InputError, warn
+from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.runtime.modules import replaced
+from jaxcal.target.target import Target, density_and_gradient
+
+# A step is cubic in the sites, so many starts are tried on a few, and only the best is refined on more.
+_SEARCH_SITES = 250
+_LEAST_SITES_FOR_STAGES = 1.5 * _SEARCH_SITES  # with fewer, a second stage and its compilation would save nothing
+
+_DRAWS_PER_START = 4  # a value is cheap beside a search, so the starts are the best of several draws
+_DRAW_SHRINKAGE = 0.7  # towards the priors' medians, as the likelihood is flat in their tails
+_LARGE_NUGGETS = (1.7, 1.3)  # in sds of their prior; by default a half and a seventh of the outputs' sd
+
+# Tolerances are gains in log-density. Steps are limited only so that a fit which wanders still ends.
+_SEARCH_STEPS = 200
+_FINAL_TOLERANCE = 1e-6
+_FIRST_STAGE_TOLERANCE = 1e-3  # it only has to rank the modes
+_REFINING_STEPS = 100
+_REFINING_TOLERANCE = 5e-3  # these steps are the costly ones, and so small a gain changes no prediction that matters
+_SAME_MODE = 0.1  # results that are closer than this are taken for one mode
+
+
+def maximise(marginal: Marginal, rng: np.random.Generator, starts: int, most_sites: int, plain: bool) -> Fitted:
+    """Every hyperparameter, fixed or free.
+
+    Args:
+        marginal: The runs' likelihood, with the priors.
+        rng: For the subsets and the starts.
+        starts: How many searches to make.
+        most_sites: Of more sites than this, a random subset is used.
+        plain: Whether to go on from the mode to the maximum of the likelihood alone.
+    """
+    design = marginal.design
+    hyperparameters = marginal.process.hyper
+    target = Target.of(marginal)
+    if not target.dimension:
+        return as_fit(hyperparameters.resolve({}))
+
+    def on(subset: Design) -> Target:
+        return jax.device_put(target.with_likelihood(replaced(marginal, design=subset)))
+
+    # A product design is cheap already, and a subset of it would not be one.
+    if most_sites > _SEARCH_SITES and design.size > _LEAST_SITES_FOR_STAGES and not design.product:
+        modes = _search(on(design.subset(_SEARCH_SITES, rng)), rng, starts, _FIRST_STAGE_TOLERANCE)
+        final = on(design.subset(most_sites, rng))
+        best = _refine(final, modes)
+    else:
+        final = on(design.subset(most_sites, rng))
+        best = _search(final, rng, starts, _FINAL_TOLERANCE)[0]
+    if plain:
+        best = lbfgs(lambda position: _profile_and_gradient(position, final), best.position)
+    found: Params = dict(target.priors.params(checked_position(best)))
+    return as_fit(hyperparameters.resolve(found))
+
+
+def as_fit(params: Params) -> Fitted:
+    return {name: np.asarray(value, dtype=float) for name, value in unprefixed(params).items()}
+
+
+def objective_of(target: Target) -> Objective:
+    return lambda position: density_and_gradient(position, target)
+
+
+def value_at(position: Float[np.ndarray, " dim"], target: Target) -> float:
+    """The log-density. Computing the gradient too saves compiling a second program."""
+    value, _ = density_and_gradient(position, target)
+    return float(value)
+
+
+def checked_position(result: LbfgsResult) -> Float[np.ndarray, " dim"]:
+    if not np.isfinite(result.value):
+        raise InputError("The runs' covariance could not be factored from any start. Give a larger nugget_sd.")
+    if not result.converged and "limit" in result.message:
+        warn(f"The emulator's fit did not converge: {result.message}. Check it with emulator.validate().")
+    return result.position
+
+
+def _search(target: Target, rng: np.random.Generator, starts: int, tolerance: float) -> list[LbfgsResult]:
+    """From the priors' medians, from there with a large nugget, and from the most promising prior draws."""
+    draws = _DRAW_SHRINKAGE * target.priors.draw(rng, _DRAWS_PER_START * starts)
+    values = np.array([value_at(draw, target) for draw in draws])
+    medians = np.zeros(target.dimension)
+    positions = [medians, *_noisier(target, medians)[:1], *draws[np.argsort(-values)]]
+    return lbfgs_from_each(objective_of(target), positions[:starts], steps=_SEARCH_STEPS, tolerance=tolerance)
+
+
+def _noisier(target: Target, position: Float[np.ndarray, " dim"]) -> list[Float[np.ndarray, " dim"]]:
+    """Short lengthscales can stand in for noise, and a nugget near zero then has no gradient to bring it back."""
+    is_nugget = np.isin(np.arange(target.dimension), target.priors.indices([f"{NUGGET}sd"]))
+    return [np.where(is_nugget, size, position) for size in _LARGE_NUGGETS if np.any(position[is_nugget] < size)]
+
+
+def _refine(target: Target, modes: Sequence[LbfgsResult]) -> LbfgsResult:
+    """On more runs than the `modes` were found on, which may rank them otherwise. They come highest first."""
+    highest = modes[0].position
+    others = [mode.position for above, mode in itertools.pairwise(modes) if above.value - mode.value > _SAME_MODE]
+    start = max([highest, *others, *_noisier(target, highest)], key=lambda position: value_at(position, target))
+    return lbfgs(objective_of(target), start, steps=_REFINING_STEPS, tolerance=_REFINING_TOLERANCE)
+
+
+@host_jit
+def _profile_and_gradient(
+    position: Float[Array, " dim"], target: Target
+) -> tuple[Float[jax.Array, ""], Float[jax.Array, " dim"]]:
+    marginal = target.likelihood
+    assert isinstance(marginal, Marginal)
+    return jax.value_and_grad(lambda at: marginal.profile(target.constrain(at)))(position)
