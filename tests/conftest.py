@@ -10,7 +10,7 @@ import pytest
 import tests.shapes  # noqa: F401  (the hook finds its checker by name)
 
 # Every call in the package is checked against its shape annotations. The hook must come before any import of it.
-jaxtyping.install_import_hook(os.environ.get("JAXCAL_SHAPES", "none").split(), "tests.shapes.check_shapes")
+jaxtyping.install_import_hook("jaxcal", "tests.shapes.check_shapes")
 
 from jaxcal.runtime.jit.cache import use_persistent_cache  # noqa: E402
 

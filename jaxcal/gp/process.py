@@ -127,6 +127,7 @@ class Process(eqx.Module):
                     "default_prior. Give it a number or a prior."
                 )
             settings[prefix + name] = defaults[name] if given is None else given
+        kernel.check_is_correlation(unprefixed(settings, prefix), len(columns.names))
         self.hyper = NamedSettings(settings)
         self.kernel = kernel.without_settings()
         self.centre = columns.centre

@@ -15,6 +15,9 @@ T = TypeVar("T")
 Arguments: TypeAlias = dict[str, Any]  # of a constructor, by name
 
 
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+
+
 class Code:
     """Marks an object that is the user's code. A file keeps only the name under which `load` takes it again."""
 
@@ -45,11 +48,17 @@ class Schema:
         """The options that the object was given and that no key holds. Storing it would drop them."""
         options = {}
         special = _special_values(value)
-        for name, parameter in inspect.signature(type(value).__init__).parameters.items():  # type: ignore[misc]
-            if name in (*self.keys, *self.added) or parameter.default is parameter.empty:
+        _, *parameters = inspect.signature(type(value).__init__).parameters.values()  # type: ignore[misc]
+        for parameter in parameters:
+            name = parameter.name
+            is_method = callable(getattr(type(value), name, None)) and name not in vars(value)
+            if name in (*self.keys, *self.added) or is_method or parameter.kind in _VARIADIC:
+                continue
+            required = parameter.default is parameter.empty
+            if required and hasattr(self.kind, "from_stored"):  # which works it out again
                 continue
             given = special.get(name, getattr(value, name, parameter.default))
-            if not (_is_same(given, parameter.default) or callable(getattr(type(value), name, None))):
+            if required or not _is_same(given, parameter.default):
                 options[name] = given
         return options
 

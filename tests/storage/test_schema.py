@@ -56,6 +56,15 @@ def test_a_forgotten_key_is_refused_once_it_is_used():
     assert statement_of(Gauge(2.0, unit="ft")).digest != statement_of(Gauge(2.0)).digest
 
 
+def test_a_forgotten_key_without_a_default_is_refused():
+    @jc.stored("TestedScale")
+    class Scale(eqx.Module):
+        factor: float
+
+    with pytest.raises(jc.InputError, match="would lose this Scale's factor"):
+        round_trip(Scale(2.0))
+
+
 def test_a_subclass_is_not_stored_as_its_parent():
     class Better(Gauge):
         pass

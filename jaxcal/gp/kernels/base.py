@@ -20,7 +20,7 @@ from jaxcal.gp.kernels.lengthscales import (
     lengthscale_settings,
     positive_setting,
 )
-from jaxcal.priors.distributions import Prior, Setting, checked, is_prior
+from jaxcal.priors.distributions import Prior, Setting, checked, from_real, is_prior, real_shape
 from jaxcal.runtime.arrays import Array, Params, floats, traced
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.modules import replaced
@@ -30,6 +30,7 @@ Settings: TypeAlias = dict[str, Setting | None]  # by name; None where the defau
 ALL_COLUMNS = slice(None)
 # With this few pairs, or two columns, differences are as cheap as the matrix product and are exact.
 _FEWEST_PAIRS_FOR_PRODUCT = 64
+_DIAGONAL_TOLERANCE = 1e-3  # it allows for a small number added under a square root
 
 
 def read_lengthscale(value: LengthscaleLike) -> Lengthscale:
@@ -171,6 +172,20 @@ class Kernel(eqx.Module):
         own = {name: self.default_prior(name) for name in self.own_names}
         return {**lengthscales, **{name: checked(name, prior) for name, prior in own.items() if prior is not None}}
 
+    def check_is_correlation(self, settings: Mapping[str, Setting], columns: int) -> None:
+        """Predictions take its diagonal to be 1. A user's formula is tried at one value of its own `settings`."""
+        if type(self).__module__.startswith("jaxcal.") or traced(settings):
+            return
+        with jax.ensure_compile_time_eval():
+            values = {name: _some_value(settings[name]) for name in self.own_names}
+            points = jnp.outer(jnp.arange(3.0), jnp.ones(columns))
+            diagonal = np.diagonal(replaced(self, **values).correlate(points, points))
+        if not np.allclose(diagonal, 1, atol=_DIAGONAL_TOLERANCE):
+            raise InputError(
+                f"The kernel {type(self).__name__} must be 1 between a point and itself; it gave {diagonal}. Divide it "
+                "by that, and leave its size to the sd of the GP or the discrepancy."
+            )
+
     def with_defaults(self) -> Self:
         """The same kind of kernel, with every hyperparameter that has a default left to it."""
         defaulted = [name for name in self.own_names if self.default_prior(name) is not None]
@@ -218,6 +233,14 @@ class Kernel(eqx.Module):
         if not traced(value) and not np.isfinite(value).all():
             raise InputError(f"{what} must be finite; got {value}.")
         return value
+
+
+def _some_value(setting: Setting) -> Array:
+    """Of a prior, one in its support that is not a round number, at which a fault could cancel."""
+    if not is_prior(setting):
+        return setting
+    value, _ = from_real(setting, jnp.full(real_shape(setting), 0.3))
+    return value
 
 
 def _is_option(value: object) -> bool:

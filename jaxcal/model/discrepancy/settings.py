@@ -78,6 +78,8 @@ class Discrepancy(DiscrepancyModel):
         self.varying = bool(varying)
         self.kernel = Matern52() if kernel is None else kernel
         check_type("Discrepancy kernel", self.kernel, Kernel, "a kernel such as jc.Matern52()")
+        if self.varying:
+            self.kernel.check_names(["shape"], "a varying discrepancy")
         at_most_one("Discrepancy", sd=sd, variance=variance)
         self.sd = read_spread("Discrepancy sd", sd)
         self.variance = read_spread("Discrepancy variance", variance)

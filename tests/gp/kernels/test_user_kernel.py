@@ -259,6 +259,8 @@ MISTAKES = {
     "a function that is not static": (lambda: RationalQuadratic(alpha=jnp.exp), "static=True"),
     "a profile that is never called": (lambda: kernel_class({"profile": rational}, [], jc.ProductMatern32), "never"),
     "no formula": (lambda: kernel_class({})(1.0)([0.0, 1.0]), "must define profile"),
+    "a size of its own": (lambda: with_discrepancy(kernel_class({"profile": lambda _, s: 2 / (1 + s)})()), "must be 1"),
+    "the name of a varying sd": (lambda: jc.Discrepancy(with_field("shape", PRIOR), varying=True), "Rename"),
     "no value": (lambda: with_discrepancy(NoDefault()), "no value and no default_prior"),
     "not finite": (lambda: with_discrepancy(NoDefault(alpha=np.nan)), "must be finite"),
     "a negative lengthscale": (lambda: with_discrepancy(PriorAsDefault(-1.0)), "must be positive"),
