@@ -30,13 +30,13 @@ from .gp.prediction import Prediction as Prediction
 from .gp.prediction import Validation as Validation
 from .gp.surface import PredictiveMoments as PredictiveMoments
 from .gp.surface import Surface as Surface
-from .inference.abc import ABC as ABC
+from .inference.abc.method import ABC as ABC
 from .inference.calibrate import calibrate as calibrate
 from .inference.estimation.gaussian_calibration import gaussian_calibration as gaussian_calibration
 from .inference.estimation.grid import grid as grid
 from .inference.estimation.least_squares import least_squares as least_squares
 from .inference.estimation.optimize import optimize as optimize
-from .inference.history.match import Conflict as Conflict
+from .inference.history.conflict import Conflict as Conflict
 from .inference.history.match import HistoryMatch as HistoryMatch
 from .inference.history.waves import history_match as history_match
 from .inference.laplace import Laplace as Laplace

@@ -1,16 +1,17 @@
 """`compare`: which of several models explains the same field data best."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.inference.calibrate import calibrate
 from jaxcal.inference.method import Job, Method
 from jaxcal.inference.smc import SMC
 from jaxcal.model.problem import Problem
 from jaxcal.results.diagnostics.importance import PARETO_LIMIT
-from jaxcal.results.diagnostics.loo import leave_one_out
+from jaxcal.results.diagnostics.loo import LeftOut
 from jaxcal.results.posterior import Posterior
 from jaxcal.runtime.checks import check_type
 from jaxcal.runtime.errors import InputError, warn
@@ -18,85 +19,119 @@ from jaxcal.runtime.keys import Key, generator
 from jaxcal.runtime.precision import precision
 from jaxcal.target.target import Target
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def compare(problems: Mapping[str, Any] | Sequence[Any], method: Method | None = None, *, key: Key) -> Any:
-    """A DataFrame with a row for each problem, or finished posterior, the best leave-one-out score first.
+Candidate = Problem | Posterior
 
-    `log_evidence` is that of the field data given any runs, and `probability` follows from it with equal prior odds.
-    `elpd_loo` sums the log-density of each row of the field given the others. Higher is better for both, and each has a
-    standard error. Problems are sampled by `method`, which is `SMC()` by default.
+
+class _LogEvidence(NamedTuple):
+    value: float = np.nan
+    standard_error: float = np.nan
+
+
+def compare(
+    problems: Mapping[str, Candidate] | Sequence[Candidate], method: Method | None = None, *, key: Key
+) -> "pd.DataFrame":
+    """Rank models of the same field data, by their evidence and by leave-one-out prediction.
+
+    Args:
+        problems: Problems or finished posteriors, as a dict by name or as a list.
+        method: What samples each problem; by default `SMC()`.
+        key: An int or a JAX key.
+
+    Returns:
+        A row for each, the best leave-one-out score first. `log_evidence` is that of the field data given any runs, and
+        `probability` follows from it with equal prior odds. `elpd_loo` sums the log-density of each row of the field
+        given the others, and `elpd_diff` is its gap to the best. Higher is better, and each has a standard error.
+        `pareto_k` above 0.7 makes the leave-one-out score unreliable.
+
+    Example:
+        >>> wrong = jc.Problem(fall_time, field, {"g": dist.Uniform(6, 8)}, noise=jc.Noise(sd=0.01))
+        >>> list(jc.compare({"wrong": wrong, "right": problem}, jc.SMC(200, chains=2), key=0).index)
+        ['right', 'wrong']
     """
     import pandas as pd
 
+    names, candidates = _named(problems)
+    evidences = []
+    scores = []
+    for name, candidate in zip(names, candidates):
+        posterior = candidate if isinstance(candidate, Posterior) else calibrate(candidate, method or SMC(), key=key)
+        scores.append(_left_out(name, posterior))
+        evidences.append(_log_evidence(name, posterior, key))
+    pointwise = [score.log_density for score in scores]
+    columns = {
+        "log_evidence": [evidence.value for evidence in evidences],
+        "log_evidence_se": [evidence.standard_error for evidence in evidences],
+        "elpd_loo": [values.sum() for values in pointwise],
+        "elpd_loo_se": [_error_of_sum(values) for values in pointwise],
+        "pareto_k": [score.pareto_k.max() for score in scores],
+    }
+    table = pd.DataFrame(columns, index=pd.Index(names, name="model"))
+    odds = np.exp(table["log_evidence"] - table["log_evidence"].max())
+    table.insert(2, "probability", odds / odds.sum(skipna=False))
+    best = pointwise[table["elpd_loo"].argmax()]
+    table["elpd_diff"] = [(values - best).sum() for values in pointwise]
+    table["elpd_diff_se"] = [_error_of_sum(values - best) for values in pointwise]
+    return table.sort_values("elpd_loo", ascending=False)
+
+
+def _named(problems: Mapping[str, Candidate] | Sequence[Candidate]) -> tuple[list[str], list[Candidate]]:
+    """Checked to be models of one y. Those in a list are named by their kind."""
     check_type("problems", problems, (Mapping, list, tuple), "a dict or a list of problems")
-    items = list(problems.values() if isinstance(problems, Mapping) else problems)
-    for item in items:
-        check_type("Each of problems", item, (Problem, Posterior), "a jc.Problem or a posterior")
-    models = [getattr(item, "problem", item) for item in items]
-    if not models:
+    candidates = list(problems.values() if isinstance(problems, Mapping) else problems)
+    for candidate in candidates:
+        check_type("Each of problems", candidate, (Problem, Posterior), "a jc.Problem or a posterior")
+    if not candidates:
         raise InputError("There is nothing to compare. Give at least one problem.")
-    kinds = [model.kind for model in models]
-    names = (
-        list(problems)
-        if isinstance(problems, Mapping)
-        else [k if kinds.count(k) == 1 else f"{k} ({i})" for i, k in enumerate(kinds)]
-    )
+    models = [each.problem if isinstance(each, Posterior) else each for each in candidates]
+    if isinstance(problems, Mapping):
+        names = list(problems)
+    else:
+        kinds = [model.kind for model in models]
+        names = [kind if kinds.count(kind) == 1 else f"{kind} ({i})" for i, kind in enumerate(kinds)]
     for name, model in zip(names, models):
         if not np.array_equal(model.field.table, models[0].field.table, equal_nan=True):
             raise InputError(
                 f'"{name}" has other field data than "{names[0]}". Only models of the same y can be compared.'
             )
-    rows, pointwise = [], []
-    for name, item in zip(names, items):
-        posterior = item if isinstance(item, Posterior) else calibrate(item, method or SMC(), key=key)
-        scores = leave_one_out(posterior.problem, posterior.flat())
-        if scores.pareto_k.max() > PARETO_LIMIT:
-            warn(
-                f'The leave-one-out score of "{name}" is unreliable: '
-                f"{np.sum(scores.pareto_k > PARETO_LIMIT)} rows have a "
-                f"Pareto k above {PARETO_LIMIT}, so each sways the posterior. Go by the evidence, "
-                "or refit without them."
-            )
-        pointwise.append(scores.log_density)
-        rows.append(
-            [
-                *_evidence(name, posterior, key),
-                scores.log_density.sum(),
-                _error(scores.log_density),
-                scores.pareto_k.max(),
-            ]
+    return names, candidates
+
+
+def _left_out(name: str, posterior: Posterior) -> LeftOut:
+    scores = posterior.loo()
+    if scores.pareto_k.max() > PARETO_LIMIT:
+        warn(
+            f'The leave-one-out score of "{name}" is unreliable: {np.sum(scores.pareto_k > PARETO_LIMIT)} rows have a '
+            f"Pareto k above {PARETO_LIMIT}, so each sways the posterior. Go by the evidence, or refit without them."
         )
-    columns = ["log_evidence", "log_evidence_se", "elpd_loo", "elpd_loo_se", "pareto_k"]
-    table = pd.DataFrame(rows, index=pd.Index(names, name="model"), columns=columns)
-    odds, best = np.exp(table["log_evidence"] - table["log_evidence"].max()), pointwise[table["elpd_loo"].argmax()]
-    table.insert(2, "probability", odds / odds.sum(skipna=False))
-    table["elpd_diff"], table["elpd_diff_se"] = (
-        [(p - best).sum() for p in pointwise],
-        [_error(p - best) for p in pointwise],
-    )
-    return table.sort_values("elpd_loo", ascending=False)
+    return scores
 
 
-def _error(values: np.ndarray) -> float:
+def _error_of_sum(values: Float[np.ndarray, " n"]) -> float:
     return float(np.sqrt(len(values) * np.var(values)))
 
 
-def _evidence(name: str, posterior: Posterior, key: Key) -> tuple[float, float]:
-    problem, value, error = posterior.problem, posterior.log_evidence, posterior.figures.get("log_evidence_se", np.nan)
+def _log_evidence(name: str, posterior: Posterior, key: Key) -> _LogEvidence:
+    """Of the field given the runs. Under "full" coupling the sampler's is of both, so the runs' own is taken off."""
+    problem = posterior.problem
     if problem.traits.has_improper_prior:
         warn(
             f'"{name}" has no evidence, as the trend of its discrepancy has a flat prior. Use mean="zero", or elpd_loo.'
         )
-        return np.nan, np.nan
+        return _LogEvidence()
+    value = posterior.log_evidence
     if value is None:
         warn(f'"{name}" has no evidence: that needs jc.SMC() or jc.Laplace(), and coupling other than "cut".')
-        return np.nan, np.nan
+        return _LogEvidence()
+    error = posterior.figures.get("log_evidence_se", np.nan)
     with precision(problem.dtype):
         for runs in problem.included_runs:
-            if not runs.free:
+            if runs.free:
+                alone = SMC().sample(Target.of(runs), Job(generator(key))).figures
+                value -= alone["log_evidence"]
+                error = float(np.hypot(error, alone["log_evidence_se"]))
+            else:
                 value -= float(runs({}))
-                continue
-            alone = SMC().sample(Target.of(runs), Job(generator(key))).figures
-            value -= alone["log_evidence"]
-            error = float(np.hypot(error, alone["log_evidence_se"]))
-    return value, error
+    return _LogEvidence(value, error)

@@ -2,111 +2,143 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxcal.data.columns import read_columns, rows_of
+from jaxcal.data.columns import ColumnsLike, read_columns, rows_of
+from jaxcal.data.field import Field
 from jaxcal.data.inputs import Inputs, new_inputs
-from jaxcal.emulators.emulator import Emulator
-from jaxcal.priors.settings import read_priors
-from jaxcal.runtime.arrays import Params, take
+from jaxcal.priors.distributions import Prior, SettingLike
+from jaxcal.priors.settings import NamedSettings, read_priors
+from jaxcal.runtime.arrays import Params, stack
 from jaxcal.runtime.checks import check_int
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.keys import Key, generator
-from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES, map_chunks
 from jaxcal.runtime.precision import precision, require
+from jaxcal.simulators.base import Simulator
 from jaxcal.simulators.campaigns.designs import prior_quantiles
-from jaxcal.simulators.external.simulator import External
-from jaxcal.simulators.external.worker import attempt
-from jaxcal.simulators.function import as_simulator
+from jaxcal.simulators.function import SimulatorLike, as_simulator
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _REPEATS = 8  # independent scramblings, whose spread gives the intervals
+_LEAST_POINTS = 8  # in each of them, for a variance to mean anything
 
 
-def _call(shared: Any, theta: Params) -> jax.Array:
-    return jax.numpy.ravel(shared[0].call(shared[1], theta, None))
+class _Variances(NamedTuple):
+    """Of each output, from one scrambling; or stacked, from all."""
 
-
-def _outputs(simulator: Any, at: Inputs, theta: Params, size: int) -> Float[np.ndarray, "size outputs"]:
-    if isinstance(simulator, Emulator):
-        rows = take(at.x, np.tile(np.arange(at.rows), size))
-        return np.reshape(
-            simulator.predict(rows, {n: np.repeat(v, at.rows, axis=0) for n, v in theta.items()}).mean, (size, -1)
-        )
-    if isinstance(simulator, External):
-        outcomes = [attempt(simulator.call, (at.user_x, take(theta, i), 0, at.support)) for i in range(size)]
-        for outcome in outcomes:
-            if outcome.status != "ok":
-                raise InputError(
-                    f"Sobol indices need an output everywhere in the priors, and a run failed: {outcome.reason}"
-                )
-        return np.array([np.ravel(outcome.output) for outcome in outcomes], dtype=float)
-    simulator = simulator.inspected(at, take(theta, 0))
-    width = jax.eval_shape(_call, (simulator, at), take(theta, 0)).size
-    return map_chunks(
-        _call, (simulator, at), theta, UNBATCHED_BYTES if simulator.factors_matrices else 64 * width + 256
-    )
+    first_order: Float[np.ndarray, "*repeat parameter output"]  # due to each parameter alone
+    total: Float[np.ndarray, "*repeat parameter output"]  # and with its interactions
+    whole: Float[np.ndarray, "*repeat 1 output"]
 
 
 def sobol(
-    simulator: Any, priors: Mapping[str, Any], *, key: Key, x: Any = None, size: int = 32768, dtype: str = "float64"
-) -> Any:
-    """A DataFrame of `first_order` and `total` indices under the priors, each with a 95% interval (`_low`, `_high`).
+    simulator: SimulatorLike,
+    priors: Mapping[str, SettingLike],
+    *,
+    key: Key,
+    x: "ColumnsLike | Field" = None,
+    size: int = 32768,
+    dtype: str = "float64",
+) -> "pd.DataFrame":
+    """The share of the output's variance, under the priors, that each parameter accounts for.
 
-    `simulator` is a function or an emulator's mean, taken at the rows of `x` (named columns, an array or a `Field`).
-    With several outputs the index is (output, parameter): outputs are numbered row by row, and "all" weights them by
-    their variances. A vector parameter counts as one. It takes `size` x (parameters + 2) evaluations.
+    Args:
+        simulator: A function, a `BlackBox`, a `Command`, or an emulator, whose mean is used.
+        priors: As for `Problem`. A vector parameter counts as one.
+        key: An int or a JAX key.
+        x: The inputs at which the output is taken: named columns, an array or a `Field`.
+        size: It takes about `size` times (parameters + 2) evaluations.
+        dtype: "float64" or "float32".
+
+    Returns:
+        A row for each parameter, with its `first_order` and `total` index and their 95% intervals (`_low`, `_high`).
+        With several outputs the index is (output, parameter): outputs are numbered row by row, and "all" weights them
+        by their variances.
+
+    Example:
+        >>> unit = dict.fromkeys("ab", dist.Uniform(0, 1))
+        >>> table = jc.sobol(lambda x, theta: theta["a"] + 2 * theta["b"], unit, key=0, size=4096)
+        >>> table["first_order"].round(1).tolist()
+        [0.2, 0.8]
     """
-    import pandas as pd
-
-    simulator, named, rng = as_simulator(simulator), read_priors(priors), generator(key)
-    free, power = named.free, math.ceil(math.log2(check_int("size", size, 8 * _REPEATS) / _REPEATS))
-    if simulator.stochastic or not free:
+    model = as_simulator(simulator)
+    settings = read_priors(priors)
+    rng = generator(key)
+    log2_points = math.ceil(math.log2(check_int("size", size, _LEAST_POINTS * _REPEATS) / _REPEATS))
+    if model.stochastic or not settings.free:
         raise InputError(
             "Sobol indices need a prior on some parameter, and a deterministic simulator; emulate a random one."
         )
-    if not isinstance(x, Inputs):
-        columns, names = read_columns("x", x)
-        x = new_inputs(columns, names, rows_of(columns) or 1)
-    edges = np.cumsum([math.prod(prior.shape()) for prior in free.values()] * 2)
-    fixed = {
-        name: np.broadcast_to(value, (2**power, *value.shape)) for name, value in named.all.items() if name not in free
-    }
-    repeats = []
+    at = _inputs(x)
     with precision(require(dtype)):
-        for _ in range(_REPEATS):
-            parts = np.split(scipy.stats.qmc.Sobol(edges[-1], rng=rng).random_base2(power), edges[:-1], axis=1)
-            a, b = (
-                {n: prior_quantiles(p, u, rng) for (n, p), u in zip(free.items(), half)}
-                for half in (parts, parts[len(free) :])
-            )
-            first, second = (_outputs(simulator, x, fixed | theta, 2**power) for theta in (a, b))
-            both = np.concatenate([first, second])
-            changes = (_outputs(simulator, x, fixed | a | {name: b[name]}, 2**power) - first for name in free)
-            # Saltelli et al. (2010) for the first order, and Jansen (1999) for the total.
-            sums = np.array(
-                [[np.mean((second - both.mean(0)) * c, axis=0), np.mean(c**2, axis=0) / 2] for c in changes]
-            )
-            repeats.append(
-                np.concatenate([sums, np.broadcast_to(both.var(axis=0), (len(free), 1, both.shape[1]))], axis=1)
-            )
-    totals = np.array(repeats)  # (repeat, parameter, first | total | variance, output)
-    if not np.isfinite(totals).all():
+        variances = stack([_variances(model, at, settings, log2_points, rng) for _ in range(_REPEATS)])
+    if not all(np.isfinite(part).all() for part in variances):
         raise InputError("The simulator gives NaN in part of the priors, so its variance is undefined. Narrow them.")
-    outputs: list[Any] = [*range(totals.shape[3]), "all"] if totals.shape[3] > 1 else [0]
-    totals = np.concatenate([totals, totals.sum(axis=3, keepdims=True)], axis=3)[..., : len(outputs)]
-    indices = totals[:, :, :2] / np.where(totals[:, :, 2:] > 0, totals[:, :, 2:], np.nan)
-    mean, reach = (
-        indices.mean(axis=0),
-        scipy.stats.t(_REPEATS - 1).ppf(0.975) * indices.std(axis=0, ddof=1) / np.sqrt(_REPEATS),
-    )
-    ends = (("", mean), ("_low", mean - reach), ("_high", mean + reach))
-    table = {
-        kind + end: values[:, i].T.ravel() for i, kind in enumerate(("first_order", "total")) for end, values in ends
+    return _table(variances, list(settings.free))
+
+
+def _inputs(x: "ColumnsLike | Field") -> Inputs:
+    if isinstance(x, Inputs):
+        return x
+    columns, names = read_columns("x", x)
+    return new_inputs(columns, names, rows_of(columns) or 1)
+
+
+def _two_samples(free: Mapping[str, Prior], log2_points: int, rng: np.random.Generator) -> tuple[Params, Params]:
+    """Independent samples of the priors, from the two halves of one scrambled Sobol sequence."""
+    edges = np.cumsum([math.prod(prior.shape()) for prior in free.values()] * 2)
+    points = scipy.stats.qmc.Sobol(edges[-1], rng=rng).random_base2(log2_points)
+    columns = iter(np.split(points, edges[:-1], axis=1))
+    first = {name: prior_quantiles(prior, next(columns), rng) for name, prior in free.items()}
+    second = {name: prior_quantiles(prior, next(columns), rng) for name, prior in free.items()}
+    return first, second
+
+
+def _variances(
+    simulator: Simulator, at: Inputs, settings: NamedSettings, log2_points: int, rng: np.random.Generator
+) -> _Variances:
+    """By Saltelli et al. (2010) for the first order, and by Jansen (1999) for the total."""
+    points = 2**log2_points
+    free = settings.free
+    fixed: Params = {
+        name: np.broadcast_to(value, (points, *value.shape)) for name, value in settings.all.items() if name not in free
     }
-    frame = pd.DataFrame(table, pd.MultiIndex.from_product([outputs, list(free)], names=["output", "parameter"]))
-    return frame if len(outputs) > 1 else frame.droplevel("output")
+    a, b = _two_samples(free, log2_points, rng)
+    at_a = simulator.outputs(at, fixed | a, points)
+    at_b = simulator.outputs(at, fixed | b, points)
+    both = np.concatenate([at_a, at_b])
+    first_order = []
+    total = []
+    for name in free:
+        change = simulator.outputs(at, fixed | a | {name: b[name]}, points) - at_a
+        first_order.append(np.mean((at_b - both.mean(axis=0)) * change, axis=0))
+        total.append(np.mean(change**2, axis=0) / 2)
+    return _Variances(np.array(first_order), np.array(total), both.var(axis=0)[None])
+
+
+def _table(variances: _Variances, parameters: list[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    outputs: list[int | str] = list(range(variances.whole.shape[-1]))
+    if len(outputs) > 1:
+        outputs.append("all")
+        variances = jax.tree.map(lambda part: np.dstack([part, part.sum(axis=2)]), variances)
+    whole = np.where(variances.whole > 0, variances.whole, np.nan)
+    student = scipy.stats.t(_REPEATS - 1).ppf(0.975)
+    columns = {}
+    for kind, part in (("first_order", variances.first_order), ("total", variances.total)):
+        indices = part / whole
+        mean = indices.mean(axis=0)
+        reach = student * indices.std(axis=0, ddof=1) / np.sqrt(_REPEATS)
+        columns[kind] = mean.T.ravel()
+        columns[f"{kind}_low"] = (mean - reach).T.ravel()
+        columns[f"{kind}_high"] = (mean + reach).T.ravel()
+    table = pd.DataFrame(columns, pd.MultiIndex.from_product([outputs, parameters], names=["output", "parameter"]))
+    return table if len(outputs) > 1 else table.droplevel("output")

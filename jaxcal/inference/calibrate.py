@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxcal.inference.abc import ABC
+from jaxcal.inference.abc.method import ABC
 from jaxcal.inference.cut import sample_cut
 from jaxcal.inference.mcmc.chees import ChEES
 from jaxcal.inference.mcmc.metropolis import Gibbs, Metropolis

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
@@ -51,7 +52,7 @@ class JointLikelihood(LogLikelihood):
         moments = None if simulated is None else simulated[0]
         return experiment.predictive(experiment.point(params, self.theta), moments=moments, joint=joint)
 
-    def thetas(self, params: Params) -> Params:
+    def thetas(self, params: Mapping[str, Array]) -> Params:
         """What the simulator takes, fixed values too, for a batch of parameters."""
         size = batch_size(params)
         thetas: Params = {}
@@ -110,7 +111,7 @@ class JointLikelihood(LogLikelihood):
             outputs.append(point.simulator.moments(experiment.field, point.theta))
         return tuple(outputs)
 
-    def simulate_on_host(self, params: Params, rng: np.random.Generator | None = None) -> Outputs | None:
+    def simulate_on_host(self, params: Mapping[str, Array], rng: np.random.Generator | None = None) -> Outputs | None:
         if not self.execution.on_host:
             return None
         thetas = self.thetas(params)

@@ -1,6 +1,7 @@
 """The interface between a model and the methods that explore it."""
 
 import abc
+from collections.abc import Mapping
 from typing import NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -86,7 +87,7 @@ class LogLikelihood(eqx.Module):
         """Run the simulator, under `jit`."""
         return None
 
-    def simulate_on_host(self, params: Params, rng: np.random.Generator | None = None) -> Simulated | None:
+    def simulate_on_host(self, params: Mapping[str, Array], rng: np.random.Generator | None = None) -> Simulated | None:
         """Run it for a batch of parameters; None if compiled code should do that. A stochastic one needs `rng`."""
         return None
 

@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcal as jc
-from jaxcal.inference import abc, calibrate, smc
+from jaxcal.inference import calibrate, smc
+from jaxcal.inference.abc.simulations import Proposal, Summarised, simulate_one
 from jaxcal.inference.mcmc import transition
 from jaxcal.runtime.arrays import Opaque
 from jaxcal.runtime.parallel import chunks, threads
@@ -91,8 +92,8 @@ def test_hot_loops_lower_for_cuda_and_tpu(as_on_an_accelerator):
         step = method.transition(target)
         state = step.begin(step.unevaluated(np.zeros((4, target.dimension))))
         assert_lowers(transition.take_steps, step, target, key_data, state, 0, 1, True)
-    summarised = abc.Summarised(near.unconstrained(), Opaque(None))
-    assert_lowers(jax.vmap(abc._simulate, (None, 0)), summarised, (np.zeros((4, 3)), None, key_data))
+    summarised = Summarised(near.unconstrained(), Opaque(None))
+    assert_lowers(jax.vmap(simulate_one, (None, 0)), summarised, Proposal(np.zeros((4, 3)), None, key_data))
     assert_lowers(smc.resample.__wrapped__, key_data, np.ones((4, 9)))
     from tests.model.test_functional import ragged_problem
 

@@ -1,26 +1,37 @@
 """`gaussian_calibration`: 3DVAR, and the Kalman form that linearises the simulator at the prior mean."""
 
-import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
-from jaxcal.inference.estimation.levenberg import Minimiser, Solution
-from jaxcal.inference.estimation.residuals import Residuals, Whitener
+from jaxcal.inference.estimation.residuals import FieldResiduals
+from jaxcal.inference.estimation.whitening import Whitener
 from jaxcal.model.conditional.residuals import error_gaussian, known_offset
 from jaxcal.model.problem import Problem, require_problem
+from jaxcal.optimizers.levenberg_marquardt import Box, LevenbergMarquardt
+from jaxcal.optimizers.linearisation import Linearisation
+from jaxcal.priors.distributions import Prior
 from jaxcal.results.estimate import Estimate
 from jaxcal.results.record import Record
+from jaxcal.runtime.arrays import Array
 from jaxcal.runtime.checks import check_choice, check_int
 from jaxcal.runtime.errors import InputError, listing, warn
 from jaxcal.runtime.jit.compile import host_jit
+from jaxcal.runtime.modules import replaced
 from jaxcal.runtime.precision import precision, require
 
-_EMULATOR_ROUNDS = 4
+_EMULATOR_ROUNDS = 4  # of moving the emulator's covariance to the estimate; it changes slowly with theta
+_MOST_THOROUGH = 10**5  # values; with more, one scaling that converges is not followed by others
+
+
+class _GaussianPrior(NamedTuple):
+    mean: Float[np.ndarray, " p"]
+    cholesky: Float[np.ndarray, "p p"]  # of its covariance
 
 
 def gaussian_calibration(
@@ -28,46 +39,78 @@ def gaussian_calibration(
 ) -> Estimate:
     """The MAP and a Gaussian posterior about it, for Gaussian priors and known errors.
 
-    3DVAR minimises |y - f(theta)|^2_R + |theta - mu|^2_B, and takes the covariance from the "gauss-newton" or the
-    "exact" `hessian`. With `linear`, f is linearised at mu. The estimate has the Kalman `.gain` and `.bias(theta)`.
-    R holds the noise, a discrepancy with fixed settings, and an emulator's covariance at the estimate.
+    3DVAR minimises |y - f(theta)|^2_R + |theta - mu|^2_B. R holds the noise, a discrepancy with fixed settings, and an
+    emulator's covariance at the estimate.
+
+    Args:
+        problem: With Normal or MultivariateNormal priors, and no free hyperparameter.
+        linear: Whether to linearise f at the prior mean mu, which gives the Kalman form and needs no search.
+        hessian: Where the covariance comes from: "gauss-newton" or "exact".
+        steps: The most that one run of the solver takes.
+
+    Returns:
+        The estimate, with its `cov`, the Kalman `gain` and `bias(theta)`.
+
+    Example:
+        >>> gaussian = jc.Problem(fall_time, field, {"g": dist.Normal(9.0, 2.0)}, noise=jc.Noise(sd=0.01))
+        >>> jc.gaussian_calibration(gaussian).gain.shape
+        (1, 9)
     """
     exact = check_choice("hessian", hessian, ("gauss-newton", "exact")) == "exact"
     _check(problem, exact, linear)
-    means, roots = zip(*(_gaussian_prior(name, prior) for name, prior in problem.free.items()))
-    mean, root = np.concatenate(means), scipy.linalg.block_diag(*roots)
-    rows = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-    shapes, y = tuple((name, prior.shape()) for name, prior in problem.free.items()), problem.field.table
-    y = y - known_offset(problem)
-    residuals = Residuals(problem, y, Whitener(np.ones(y.shape)), mean, rows, shapes)
+    prior = _joint_prior(problem)
     with precision(require(problem.dtype)):
-        residuals, vector, ends = residuals.with_mode(), mean, (np.full(len(mean), -np.inf), np.full(len(mean), np.inf))
-        for _ in range(_EMULATOR_ROUNDS if problem.emulators and not linear else 1):
-            whitener = Whitener.of(error_gaussian(problem, residuals.params(vector)), y)
-            residuals = dataclasses.replace(residuals, whitener=whitener)
-            minimiser = Minimiser(residuals, np.linalg.norm(root, axis=1), ends, check_int("steps", steps))
-            point = minimiser.first(vector) if linear else minimiser.minimise(vector, thorough=y.size < 10**5)
-            vector = point.vector
-        vector, cov = vector + point.linear.step() if linear else vector, point.linear.cov()
-        slopes = -point.jacobian[: y.size].T
-        arrays = {"gain": whitener.transposed(cov @ slopes), "resolution": cov @ slopes @ slopes.T, "prior_mean": mean}
-        arrays["cov"] = _exact_cov(residuals, point) if exact else cov
+        residuals, point = _solve(problem, prior, linear, check_int("steps", steps))
+        cov = point.svd.cov()
+        sensitivity = -point.jacobian[: problem.field.y.size].T  # of the whitened outputs to theta
+        arrays = {
+            "gain": residuals.whitener.transposed(cov @ sensitivity),
+            "resolution": cov @ sensitivity @ sensitivity.T,
+            "prior_mean": prior.mean,
+            "cov": _exact_cov(residuals, point) if exact else cov,
+        }
+    if linear:
+        vector = point.vector + point.svd.gauss_newton_step()
+        message = "solved exactly for the linearised simulator"
+    else:
+        vector = point.vector
+        message = "no step would reduce the cost"
     converged = linear or point.stationary
-    message = "solved exactly for the linearised simulator" if linear else "no step would reduce the cost"
     if not converged:
         message = "the cost could still be reduced, but no step tried did so within the limit"
         warn(f"gaussian_calibration did not converge: {message}. Try more steps, or jc.calibrate.")
-    params, record = residuals.params(vector), Record("the Kalman form" if linear else "3DVAR")
-    return Estimate(problem, tuple(params.values()), arrays, tuple(params), converged, message, record)
+    params = residuals.params(vector)
+    record = Record("the Kalman form" if linear else "3DVAR")
+    return Estimate(problem, tuple(map(np.asarray, params.values())), arrays, tuple(params), converged, message, record)
+
+
+def _solve(problem: Problem, prior: _GaussianPrior, linear: bool, steps: int) -> tuple[FieldResiduals, Linearisation]:
+    """The residuals under the final errors, and their linearisation: at the minimum, or if `linear` at the mean."""
+    y = problem.field.table - known_offset(problem)
+    size = len(prior.mean)
+    prior_rows = scipy.linalg.solve_triangular(prior.cholesky, np.eye(size), lower=True)
+    shapes = tuple((name, each.shape()) for name, each in problem.free.items())
+    residuals = FieldResiduals(problem, y, Whitener(np.ones(y.shape)), prior.mean, prior_rows, shapes).with_mode()
+    prior_sds = np.linalg.norm(prior.cholesky, axis=1)
+    rounds = _EMULATOR_ROUNDS if problem.emulators and not linear else 1
+    vector = prior.mean
+    for _ in range(rounds):
+        errors = error_gaussian(problem, residuals.params(vector))
+        residuals = replaced(residuals, whitener=Whitener.of(errors, y))
+        solver = LevenbergMarquardt(residuals, prior_sds, Box.unbounded(size), steps)
+        point = solver.first(vector) if linear else solver.minimise(vector, thorough=y.size < _MOST_THOROUGH)
+        vector = point.vector
+    return residuals, point
 
 
 def _check(problem: Problem, exact: bool, linear: bool) -> None:
     require_problem(problem)
-    if not (problem.traits.has_gaussian_errors and problem.traits.has_posterior) or problem.traits.samples_emulator:
+    traits = problem.traits
+    if not traits.has_gaussian_errors or not traits.has_posterior or traits.samples_emulator:
         raise InputError(
             'gaussian_calibration needs Gaussian errors and coupling="modular". Use jc.Laplace() or jc.optimize.'
         )
-    if problem.nuisance or (problem.traits.has_improper_prior):
+    if problem.nuisance or traits.has_improper_prior:
         unknown = listing(problem.nuisance or ["the discrepancy's trend"])
         raise InputError(
             f"gaussian_calibration needs known errors, but this problem estimates {unknown}. Fix that, as with "
@@ -77,15 +120,21 @@ def _check(problem: Problem, exact: bool, linear: bool) -> None:
         raise InputError('hessian="exact" needs linear=False and a differentiable simulator. Leave it out.')
 
 
-def _gaussian_prior(name: str, prior: dist.Distribution) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
-    """Its mean, and the Cholesky factor of its covariance."""
+def _joint_prior(problem: Problem) -> _GaussianPrior:
+    parts = [_as_gaussian(name, prior) for name, prior in problem.free.items()]
+    mean = np.concatenate([part.mean for part in parts])
+    return _GaussianPrior(mean, scipy.linalg.block_diag(*(part.cholesky for part in parts)))
+
+
+def _as_gaussian(name: str, prior: Prior) -> _GaussianPrior:
     shape = prior.shape()
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
     if type(prior) is dist.Normal:
-        return np.broadcast_to(prior.loc, shape).ravel(), np.diag(np.broadcast_to(prior.scale, shape).ravel())
+        sds = np.broadcast_to(prior.scale, shape).ravel()
+        return _GaussianPrior(np.broadcast_to(prior.loc, shape).ravel(), np.diag(sds))
     if type(prior) is dist.MultivariateNormal and len(shape) == 1:
-        return np.broadcast_to(prior.loc, shape), np.asarray(prior.scale_tril)
+        return _GaussianPrior(np.broadcast_to(prior.loc, shape), np.asarray(prior.scale_tril))
     raise InputError(
         f'gaussian_calibration needs Normal or MultivariateNormal priors, and "{name}" has a {type(prior).__name__}. '
         "Change it, or use jc.calibrate with jc.Laplace(), which takes any prior."
@@ -93,15 +142,19 @@ def _gaussian_prior(name: str, prior: dist.Distribution) -> tuple[Float[np.ndarr
 
 
 @host_jit
-def _hessian(residuals: Residuals, vector: jax.Array) -> jax.Array:
-    outer = jax.jacfwd if residuals.forward else jax.jacrev
-    return outer(outer(lambda v: jnp.sum(residuals(v) ** 2) / 2))(vector)
+def _hessian(residuals: FieldResiduals, vector: Float[Array, " p"]) -> Float[jax.Array, "p p"]:
+    def cost(at: jax.Array) -> jax.Array:
+        return jnp.sum(residuals(at) ** 2) / 2
+
+    derivative = jax.jacfwd if residuals.forward else jax.jacrev
+    return derivative(derivative(cost))(vector)
 
 
-def _exact_cov(residuals: Residuals, point: Solution) -> Float[np.ndarray, "p p"]:
-    scale = np.outer(point.linear.lengths, point.linear.lengths)
-    hessian = np.asarray(_hessian(residuals, point.vector), dtype=float) / scale
+def _exact_cov(residuals: FieldResiduals, point: Linearisation) -> Float[np.ndarray, "p p"]:
+    """The Hessian is scaled before it is inverted, as the parameters' units may differ by many decades."""
+    scale = np.outer(point.svd.lengths, point.svd.lengths)
+    hessian = np.array(_hessian(residuals, point.vector), dtype=np.float64) / scale
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
         warn("The exact Hessian is not positive definite here, so the covariance is Gauss-Newton's. Try jc.calibrate.")
-        return point.linear.cov()
+        return point.svd.cov()
     return np.linalg.inv(hessian) / scale

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Int
+from numpy.typing import ArrayLike
 
 from jaxcal.data.columns import require_finite
 from jaxcal.model.problem import Problem, require_problem
@@ -15,50 +17,80 @@ from jaxcal.runtime.precision import precision, require
 from jaxcal.runtime.progress import progress_bar
 from jaxcal.target.batches import check_possible, log_likelihoods
 
-MOST_POINTS = 10**9
-_BLOCK = 2**16
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_POINTS = 10**9  # the result alone is then 8 GB
+_BLOCK = 2**16  # points whose parameters exist at once
+_LEAST_BLOCK = 8192  # the largest compiled chunk: a last block that is padded to this keeps the compiled shape
 
 
-def grid(problem: Problem, values: Mapping[str, Any], *, progress: bool | None = False) -> Any:
-    """The log-likelihood on the product of `values`, as an `xarray.DataArray` with a dimension for each vector.
+def grid(problem: Problem, values: Mapping[str, ArrayLike], *, progress: bool | None = False) -> "xr.DataArray":
+    """The log-likelihood at every combination of some values. Only the result is as large as the grid.
 
-    Every name in `problem.free` needs a vector of values, or one value to hold it at. Only the result is as large as
-    the grid.
+    Args:
+        problem: The problem.
+        values: For every name in `problem.free`, a vector of values, or one value to hold it at.
+        progress: Whether to show a bar. None shows one in a terminal or a notebook only.
+
+    Returns:
+        An `xarray.DataArray` with a dimension for each vector.
+
+    Example:
+        >>> float(jc.grid(problem, {"g": np.arange(6.0, 15.0)}).idxmax())
+        10.0
     """
     import xarray as xr
 
     require_problem(problem)
     check_type("values", values, Mapping, 'a dict such as {"g": np.linspace(6, 14, 101)}')
-    free = problem.free
-    given = {name: np.asarray(floats(f'The grid of "{name}"', value)) for name, value in values.items()}
-    if missing := [name for name in free if name not in given and given.keys() <= free.keys()]:
-        raise InputError(
-            f"grid needs every free parameter, and lacks {listing(missing)}. Give each a vector or one value, such as "
-            "those of jc.optimize(problem, key=0).params, or fix it in the problem, as with jc.Noise(sd=0.1)."
-        )
-    axes = {name: value for name, value in given.items() if name in free and value.ndim > len(free[name].shape())}
-    for name, value in given.items():
-        require_finite(f'The grid of "{name}"', value)
-        if not value.size:
-            raise InputError(f'The grid of "{name}" is empty. Give at least one value.')
-    problem.checked({name: value[0] if name in axes else value for name, value in given.items()})
-    shape = tuple(map(len, axes.values()))
-    total = math.prod(shape)
+    points = _Grid(problem, values)
+    total = math.prod(points.shape)
     if total > MOST_POINTS:
         raise InputError(f"The grid has {total:,} points, and the limit is {MOST_POINTS:,}. Use jc.calibrate instead.")
     result = np.empty(total)
     with precision(require(problem.dtype)), progress_bar("grid", total, progress) as advance:
         for start in range(0, total, _BLOCK):
-            flat = np.minimum(np.arange(start, start + min(total, _BLOCK)), total - 1)
             size = min(_BLOCK, total - start)
-            flat = flat[: max(size, min(total, 8192))]  # a short last block keeps the compiled shape
-            index = dict(zip(axes, np.unravel_index(flat, shape or (1,))))
-            params = {
-                name: value[index[name]] if name in axes else np.broadcast_to(value, (len(flat), *value.shape))
-                for name, value in given.items()
-            }
-            result[start : start + size] = log_likelihoods(problem.likelihood, params)[:size]
+            padded_size = max(size, min(total, _LEAST_BLOCK))
+            numbers = np.minimum(np.arange(start, start + padded_size), total - 1)
+            result[start : start + size] = log_likelihoods(problem.likelihood, points.params(numbers))[:size]
             advance(size)
     check_possible(result, "grid points", refuse=False)
-    coords = {name: value for name, value in given.items() if value.ndim == (name in axes)}
-    return xr.DataArray(result.reshape(shape), dims=list(axes), coords=coords, name="log_likelihood")
+    table = result.reshape(points.shape)
+    return xr.DataArray(table, dims=list(points.axes), coords=points.coordinates(), name="log_likelihood")
+
+
+class _Grid:
+    """The user's values, checked. `axes` are those that vary; the rest are held."""
+
+    def __init__(self, problem: Problem, values: Mapping[str, ArrayLike]) -> None:
+        free = problem.free
+        self.given = {name: np.asarray(floats(f'The grid of "{name}"', value)) for name, value in values.items()}
+        # An unknown name, which `checked` explains, is the likelier cause of a missing one.
+        missing = [name for name in free if name not in self.given]
+        if missing and self.given.keys() <= free.keys():
+            raise InputError(
+                f"grid needs every free parameter, and lacks {listing(missing)}. Give each a vector or one value, such "
+                "as those of jc.optimize(problem, key=0).params, or fix it in the problem, as with jc.Noise(sd=0.1)."
+            )
+        self.axes = {}
+        for name, value in self.given.items():
+            require_finite(f'The grid of "{name}"', value)
+            if not value.size:
+                raise InputError(f'The grid of "{name}" is empty. Give at least one value.')
+            if name in free and value.ndim > len(free[name].shape()):
+                self.axes[name] = value
+        problem.checked(self.given | {name: value[0] for name, value in self.axes.items()})
+        self.shape = tuple(map(len, self.axes.values()))
+
+    def params(self, numbers: Int[np.ndarray, " size"]) -> dict[str, np.ndarray]:
+        """At the points that have these places in the flattened grid."""
+        params = {name: np.broadcast_to(value, (len(numbers), *value.shape)) for name, value in self.given.items()}
+        for name, index in zip(self.axes, np.unravel_index(numbers, self.shape or (1,))):
+            params[name] = self.axes[name][index]
+        return params
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """Those of scalar parameters, whether they vary or are held."""
+        return {name: value for name, value in self.given.items() if value.ndim == (1 if name in self.axes else 0)}

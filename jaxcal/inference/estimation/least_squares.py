@@ -1,24 +1,25 @@
 """`least_squares`: the frequentist estimate, with no priors."""
 
-import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcal.data.columns import element_names
 from jaxcal.data.field import Field
-from jaxcal.emulators.emulator import Emulator
-from jaxcal.inference.estimation.levenberg import Ends, Linear, Minimiser, Solution
 from jaxcal.inference.estimation.optimize import optimize
-from jaxcal.inference.estimation.residuals import MOST_DENSE, Residuals, Whitener
-from jaxcal.linalg.gaussian import Gaussian
-from jaxcal.model.conditional.residuals import field_gaussian, noise_gaussian
+from jaxcal.inference.estimation.residuals import FieldResiduals
+from jaxcal.inference.estimation.uncertainty import bootstrap_refits, sandwich_cov
+from jaxcal.inference.estimation.whitening import Whitener
+from jaxcal.model.conditional.residuals import noise_gaussian
 from jaxcal.model.discrepancy.settings import Discrepancy
 from jaxcal.model.likelihoods.noise import Noise
 from jaxcal.model.problem import Problem
+from jaxcal.optimizers.levenberg_marquardt import Box, LevenbergMarquardt
+from jaxcal.optimizers.linearisation import Linearisation, ScaledSVD
 from jaxcal.priors.distributions import is_prior
 from jaxcal.results.estimate import Estimate
 from jaxcal.results.record import Record
@@ -27,17 +28,28 @@ from jaxcal.runtime.checks import check_int, check_type
 from jaxcal.runtime.errors import InputError, listing, suggestion, warn
 from jaxcal.runtime.keys import Key, generator
 from jaxcal.runtime.precision import precision
+from jaxcal.simulators.function import SimulatorLike
 
-_CONFOUNDED = 1e-7  # a singular value of the scaled Jacobian below which a direction has no useful estimate
+BoundsLike: TypeAlias = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
+
+# Singular values of the Jacobian, once its columns have unit length.
+_CONFOUNDED = 1e-7  # below this a direction has no useful estimate, and is warned of
+_SINGULAR = _CONFOUNDED * 1e-3  # and below this it has no covariance either
+_LEAST_VARIANCE = 1e-300  # of the fitted noise, which must be positive even after a perfect fit to zeros
+
+
+class _Verdict(NamedTuple):
+    message: str
+    notes: tuple[str, ...]
 
 
 def least_squares(
-    simulator: Any,
+    simulator: SimulatorLike,
     field: Field,
-    start: Mapping[str, Any],
+    start: Mapping[str, ArrayLike],
     *,
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
-    weights: Any = None,
+    bounds: BoundsLike | None = None,
+    weights: ArrayLike | None = None,
     noise: Noise | None = None,
     discrepancy: Discrepancy | None = None,
     bootstrap: int = 0,
@@ -45,13 +57,78 @@ def least_squares(
     steps: int = 2000,
     dtype: str = "float64",
 ) -> Estimate:
-    """Minimise the sum of squared residuals from `start`, a dict of values.
+    """Minimise the sum of squared residuals, by Levenberg-Marquardt.
 
-    `bounds` maps a name to (low, high), either of which may be None; an emulator's default to the range of its runs.
-    `weights` multiply the squared residuals, and the noise level is estimated. A known `noise` is used as it stands.
-    With `discrepancy`, a GP is then fitted to the residuals: predictions include it, and `cov` allows for it.
-    `bootstrap` refits that many resamplings of the residuals, and needs `key`.
+    It warns if the search does not converge, or if the data cannot tell some parameters apart.
+
+    Args:
+        simulator: A JAX function f(x, theta), an emulator, a `BlackBox` or a `Command`.
+        field: The measurements.
+        start: A value for each parameter.
+        bounds: (low, high) by name; either may be None. An emulator's default to the range of its runs.
+        weights: They multiply the squared residuals. The level of the noise is then estimated, as it is without them.
+        noise: In place of `weights`, a known `Noise`, which is used as it stands.
+        discrepancy: It is fitted to the residuals afterwards. Predictions then include it, and `cov` allows for it.
+        bootstrap: How many resamplings of the residuals to refit.
+        key: An int or a JAX key, which `bootstrap` needs.
+        steps: The most that one run of the solver takes.
+        dtype: "float64" or "float32".
+
+    Returns:
+        The estimate, with its `sd`, `cov` and `rss`.
+
+    Example:
+        >>> estimate = jc.least_squares(fall_time, field, {"g": 9.0}, bounds={"g": (1, None)})
+        >>> estimate.converged, round(float(estimate.params["g"]))
+        (True, 10)
     """
+    _check_arguments(field, start, weights, noise)
+    refits = check_int("bootstrap", bootstrap, 0)
+    rng = generator(key) if refits else None  # type: ignore[arg-type]  # it refuses None
+    relative = None if weights is None else _relative_variance(weights)
+    problem = _known_noise_problem(simulator, field, start, noise, relative, dtype)
+    labels = np.array([label for name, value in problem.priors.items() for label in element_names(name, value.shape)])
+    first = _flat(problem.priors.values())
+    measurements = _count_measurements(field, len(first))
+    box = _box(problem, bounds or {}, first, labels)
+    with precision(problem.dtype):
+        residuals = _residuals(problem, first)
+        solver = LevenbergMarquardt(residuals, _typical_sizes(first, box), box, check_int("steps", steps))
+        best = solver.minimise(first)
+        params = residuals.params(best.vector)
+
+        svd = ScaledSVD.of(best.residual, best.jacobian, max(best.jacobian_error, _SINGULAR))
+        degrees = measurements - int(svd.known.sum())
+        variance = 1.0 if noise is not None else _residual_variance(best, degrees)
+        arrays = {
+            "cov": variance * svd.cov(),
+            "rss": np.asarray(best.squares),
+            "residual_sd": np.asarray(np.sqrt(best.squares / max(degrees, 1))),
+        }
+        fitted_noise = noise or _fitted_noise(relative, variance, best)
+        final = Problem(problem.simulator, field, params, noise=fitted_noise, dtype=dtype)
+
+        if rng is not None:
+            inflation = measurements / max(degrees, 1)
+            arrays["bootstrap"] = bootstrap_refits(residuals, solver, best, size=refits, inflation=inflation, rng=rng)
+        if discrepancy is not None:
+            # Unless the user said something of the noise, it is estimated again beside the discrepancy.
+            kept_noise = None if noise is None and weights is None else fitted_noise
+            final, hyperparameters = _with_discrepancy(final, discrepancy, kept_noise, key)
+            arrays["cov"] = sandwich_cov(final, params | hyperparameters, residuals.whitener, best.jacobian, svd.cov())
+            arrays |= {f"hyperparameter_{name}": np.asarray(value) for name, value in hyperparameters.items()}
+    _mark_undetermined(arrays["cov"], svd)
+    verdict = _verdict(best, svd, labels, has_sd=degrees > 0 or noise is not None)
+    for note in verdict.notes:
+        warn(note)
+    values = tuple(map(np.asarray, params.values()))
+    record = Record("least_squares", notes=verdict.notes)
+    return Estimate(final, values, jax.tree.map(np.asarray, arrays), tuple(params), best.sound, verdict.message, record)
+
+
+def _check_arguments(
+    field: Field, start: Mapping[str, ArrayLike], weights: ArrayLike | None, noise: Noise | None
+) -> None:
     check_type("start", start, Mapping, 'a dict such as {"g": 9.8}')
     if not start or any(map(is_prior, start.values())):
         raise InputError(
@@ -60,147 +137,135 @@ def least_squares(
     if noise is not None and weights is not None:
         raise InputError("Give weights (relative) or noise (known), not both.")
     check_type("field", field, Field, "a jc.Field")
-    rng = generator(key) if check_int("bootstrap", bootstrap, 0) else None
-    relative = Noise(sd=1.0) if weights is None else _from_weights(weights)
-    problem = Problem(simulator, field, start, noise=relative if noise is None else noise, dtype=dtype)
+
+
+def _relative_variance(weights: ArrayLike) -> np.ndarray:
+    values = np.asarray(floats("weights", weights))
+    if not np.all((values > 0) & np.isfinite(values)):
+        raise InputError("weights must be positive and finite. To ignore a row, leave it out of the field.")
+    return 1 / values
+
+
+def _known_noise_problem(
+    simulator: SimulatorLike,
+    field: Field,
+    start: Mapping[str, ArrayLike],
+    noise: Noise | None,
+    relative: np.ndarray | None,
+    dtype: str,
+) -> Problem:
+    """With theta fixed at the start, and noise that is known, or known up to a factor."""
+    if noise is None:
+        noise = Noise(sd=1.0) if relative is None else Noise(variance=relative)
+    problem = Problem(simulator, field, start, noise=noise, dtype=dtype)
     problem.execution.require_likelihood()
     if not problem.traits.has_gaussian_errors or problem.nuisance:
         raise InputError(
             "least_squares takes a known, Gaussian noise. Leave it out to estimate it, or use jc.optimize."
         )
-    shapes = tuple((name, np.shape(value)) for name, value in problem.priors.items())
-    labels = np.array([label for name, shape in shapes for label in element_names(name, shape)])
-    vector, size = _flat(problem.priors.values()), int(np.sum(~np.isnan(field.y)))
-    if size < len(vector):
+    return problem
+
+
+def _count_measurements(field: Field, parameters: int) -> int:
+    measurements = int(np.sum(~np.isnan(field.y)))
+    if measurements < parameters:
         raise InputError(
-            f"There are {len(vector)} parameters but only {size} measurements. Fix some, or give them priors and use "
-            "jc.gaussian_calibration or jc.calibrate."
+            f"There are {parameters} parameters but only {measurements} measurements. Fix some, or give them priors "
+            "and use jc.gaussian_calibration or jc.calibrate."
         )
-    ends = _ends(problem, bounds or {}, vector, labels)
-    with precision(problem.dtype):
-        errors = noise_gaussian(problem, {})
-        residuals = Residuals(
-            problem, field.table, Whitener.of(errors, field.table), vector, np.zeros((0, len(vector))), shapes
-        )
-        span = ends[1] - ends[0]
-        sizes = np.where(np.isfinite(span), span, np.where(vector != 0, np.abs(vector), 1.0))
-        minimiser = Minimiser(residuals.with_mode(), sizes, ends, check_int("steps", steps))
-        best = minimiser.minimise(vector)
-        linear = Linear.of(best.residual, best.jacobian, max(best.noise, _CONFOUNDED * 1e-3))
-        spare = size - int(linear.known.sum())
-        variance = 1.0 if noise is not None else best.squares / spare if spare else np.nan
-        arrays = {
-            "cov": variance * linear.cov(),
-            "rss": best.squares,
-            "residual_sd": np.sqrt(best.squares / max(spare, 1)),
-        }
-        fitted = noise or _scaled(relative, max(np.nan_to_num(variance), best.floor**2, 1e-300))
-        params = residuals.params(best.vector)
-        final = Problem(problem.simulator, field, params, noise=fitted, dtype=dtype)
-        if rng is not None:
-            arrays["bootstrap"] = _bootstrap(minimiser, best, bootstrap, size / max(spare, 1), rng)
-        extra: Params = {}
-        if discrepancy is not None:
-            final, extra = _second_step(final, discrepancy, noise or (None if weights is None else fitted), key)
-            arrays["cov"] = _sandwich(final, params | extra, residuals.whitener, best.jacobian, linear.cov())
-    unknown = linear.undetermined()
-    arrays["cov"][unknown] = arrays["cov"][:, unknown] = np.nan
-    arrays["cov"][unknown, unknown] = np.inf
-    converged, message, notes = _verdict(best, linear, labels, spare or noise is not None)
-    for note in notes:
-        warn(note)
-    arrays |= {f"hyperparameter_{name}": value for name, value in extra.items()}
-    record = Record("least_squares", notes=tuple(notes))
-    return Estimate(
-        final, tuple(params.values()), jax.tree.map(np.asarray, arrays), tuple(params), converged, message, record
-    )
+    return measurements
 
 
-def _flat(values: Any) -> np.ndarray:
+def _flat(values: Iterable[ArrayLike]) -> Float[np.ndarray, " p"]:
     return np.concatenate([np.ravel(value) for value in values]).astype(float)
 
 
-def _from_weights(weights: Any) -> Noise:
-    weights = np.asarray(floats("weights", weights))
-    if not np.all((weights > 0) & np.isfinite(weights)):
-        raise InputError("weights must be positive and finite. To ignore a row, leave it out of the field.")
-    return Noise(variance=1 / weights)
-
-
-def _scaled(relative: Noise, variance: float) -> Noise:
-    return Noise(variance=variance * (1.0 if relative.variance is None else relative.variance))
-
-
-def _ends(problem: Problem, bounds: Mapping[str, Any], start: np.ndarray, labels: np.ndarray) -> Ends:
+def _box(problem: Problem, bounds: BoundsLike, start: Float[np.ndarray, " p"], labels: np.ndarray) -> Box:
     for name in bounds.keys() - problem.priors.keys():
         raise InputError(f'bounds names "{name}", which is not in start.{suggestion(name, problem.priors)}')
-    runs = problem.simulator.runs.theta or {} if isinstance(problem.simulator, Emulator) else {}
-    lows, highs = [], []
+    lows = []
+    highs = []
     for name, value in problem.priors.items():
-        default = (np.minimum(runs[name].min(0), value), np.maximum(runs[name].max(0), value)) if runs else (None, None)
         try:
-            low, high = bounds.get(name, default)
+            low, high = bounds[name] if name in bounds else _range_of_runs(problem, name)
             lows.append(np.broadcast_to(np.asarray(-np.inf if low is None else low, float), value.shape))
             highs.append(np.broadcast_to(np.asarray(np.inf if high is None else high, float), value.shape))
         except (TypeError, ValueError):
             raise InputError(f'The bounds of "{name}" must be (low, high); got {bounds[name]!r}.') from None
-    low, high = _flat(lows), _flat(highs)
-    if (wrong := ~((low <= start) & (start <= high) & (low < high))).any():
+    box = Box(_flat(lows), _flat(highs))
+    wrong = ~((box.low <= start) & (start <= box.high) & (box.low < box.high))
+    if wrong.any():
         raise InputError(f"The start of {listing(labels[wrong])} must lie within its bounds, with low < high.")
-    return low, high
+    return box
 
 
-def _verdict(best: Solution, linear: Linear, labels: np.ndarray, has_scatter: Any) -> tuple[bool, str, list[str]]:
-    notes, message = [], "no step would reduce the residuals"
-    if not best.stationary:
-        message = "the residuals could still be reduced, but no step tried did so within the limit"
-        notes.append(f"least_squares did not converge: {message}. Try another start, bounds, or more steps.")
-    weak = linear._replace(known=linear.values > _CONFOUNDED).undetermined()
-    if weak.any():
-        message += f", and the data cannot determine {listing(labels[weak])}"
-        notes.append(
-            f"The data cannot tell {listing(labels[weak])} apart, or say nothing of them: "
-            "here some change to them leaves "
-            "the output as it is. Fix one, measure under other conditions, or try another start."
-        )
-    if best.held.any():
-        notes.append(f"{listing(labels[best.held])} ended on a bound, where the sd and cov are only a rough guide.")
-    if not has_scatter:
-        notes.append("There are as many parameters as measurements, so the sd is unknown. Give noise=jc.Noise(sd=...).")
-    return best.sound, message, notes
+def _range_of_runs(problem: Problem, name: str) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Widened to hold the start. Without an emulator there is none."""
+    start = problem.priors[name]
+    for emulator in problem.emulators:
+        values = (emulator.runs.theta or {})[name]
+        return np.minimum(values.min(axis=0), start), np.maximum(values.max(axis=0), start)
+    return None, None
 
 
-def _bootstrap(minimiser: Minimiser, best: Solution, size: int, inflation: float, rng: Any) -> np.ndarray:
-    residuals, whitener = minimiser.residuals, minimiser.residuals.whitener
-    seen = np.ravel(whitener.weights > 0)
-    root = None if whitener.matrix is None else np.linalg.inv(whitener.matrix)
-    pool = np.sqrt(inflation) * (best.residual[seen] - best.residual[seen].mean())
-    refits = []
-    for _ in range(size):
-        change = seen * (rng.choice(pool, len(seen)) - best.residual)
-        change = change if root is None else change.reshape(-1, len(root)) @ root.T
-        y = residuals.y + change.reshape(residuals.y.shape) / np.where(whitener.weights > 0, whitener.weights, 1)
-        again = Minimiser(dataclasses.replace(residuals, y=y), minimiser.sizes, minimiser.ends, minimiser.steps)
-        refits.append(again.minimise(best.vector, thorough=False))
-    if failed := sum(not refit.stationary for refit in refits):
-        warn(f"{failed} of {size} bootstrap refits did not converge. They are kept where they stopped.")
-    return np.array([refit.vector for refit in refits])
+def _typical_sizes(start: Float[np.ndarray, " p"], box: Box) -> Float[np.ndarray, " p"]:
+    span = box.high - box.low
+    return np.where(np.isfinite(span), span, np.where(start != 0, np.abs(start), 1.0))
 
 
-def _second_step(first: Problem, discrepancy: Any, noise: Noise | None, key: Key | None) -> tuple[Problem, Params]:
-    """Wong, Storlie and Lee (2017): theta stays at its estimate while the discrepancy is fitted."""
+def _residuals(problem: Problem, start: Float[np.ndarray, " p"]) -> FieldResiduals:
+    y = problem.field.table
+    whitener = Whitener.of(noise_gaussian(problem, {}), y)
+    shapes = tuple((name, value.shape) for name, value in problem.priors.items())
+    no_prior = np.zeros((0, len(start)))
+    return FieldResiduals(problem, y, whitener, start, no_prior, shapes).with_mode()
+
+
+def _residual_variance(best: Linearisation, degrees: int) -> float:
+    return best.squares / degrees if degrees else np.nan
+
+
+def _fitted_noise(relative: np.ndarray | None, variance: float, best: Linearisation) -> Noise:
+    level = max(float(np.nan_to_num(variance)), best.rounding**2, _LEAST_VARIANCE)
+    return Noise(variance=level if relative is None else level * relative)
+
+
+def _with_discrepancy(
+    first: Problem, discrepancy: Discrepancy, noise: Noise | None, key: Key | None
+) -> tuple[Problem, Params]:
+    """The problem with it, and its fitted hyperparameters. Theta stays at its estimate (Wong, Storlie and Lee 2017)."""
     check_type("discrepancy", discrepancy, Discrepancy, "jc.Discrepancy() or None")
     problem = Problem(
         first.simulator, first.field, first.priors, discrepancy=discrepancy, noise=noise, dtype=first.dtype
     )
-    return problem, optimize(problem, key=0 if key is None else key).params if problem.free else {}
+    if not problem.free:
+        return problem, {}
+    return problem, dict(optimize(problem, key=0 if key is None else key).params)
 
 
-def _sandwich(
-    problem: Problem, params: Params, whitener: Whitener, jacobian: np.ndarray, bread: np.ndarray
-) -> np.ndarray:
-    """The estimate's covariance when the errors are those of the fitted discrepancy and noise."""
-    if problem.field.y.size > MOST_DENSE:
-        raise InputError(f"least_squares with a discrepancy takes at most {MOST_DENSE:,} values. Use jc.optimize.")
-    sensitivity = whitener.transposed(bread @ jacobian.T)
-    return sensitivity @ np.asarray(eqx.filter_jit(Gaussian.dense)(field_gaussian(problem, params))) @ sensitivity.T
+def _mark_undetermined(cov: Float[np.ndarray, "p p"], svd: ScaledSVD) -> None:
+    """In place: an infinite variance, and no covariances."""
+    unknown = svd.undetermined()
+    cov[unknown] = np.nan
+    cov[:, unknown] = np.nan
+    cov[unknown, unknown] = np.inf
+
+
+def _verdict(best: Linearisation, svd: ScaledSVD, labels: np.ndarray, has_sd: bool) -> _Verdict:
+    notes = []
+    message = "no step would reduce the residuals"
+    if not best.stationary:
+        message = "the residuals could still be reduced, but no step tried did so within the limit"
+        notes.append(f"least_squares did not converge: {message}. Try another start, bounds, or more steps.")
+    weak = svd._replace(known=svd.values > _CONFOUNDED).undetermined()
+    if weak.any():
+        message += f", and the data cannot determine {listing(labels[weak])}"
+        notes.append(
+            f"The data cannot tell {listing(labels[weak])} apart, or say nothing of them: here some change to them "
+            "leaves the output as it is. Fix one, measure under other conditions, or try another start."
+        )
+    if best.held.any():
+        notes.append(f"{listing(labels[best.held])} ended on a bound, where the sd and cov are only a rough guide.")
+    if not has_sd:
+        notes.append("There are as many parameters as measurements, so the sd is unknown. Give noise=jc.Noise(sd=...).")
+    return _Verdict(message, tuple(notes))

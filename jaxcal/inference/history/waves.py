@@ -2,25 +2,37 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy
 
+from jaxcal.emulators.base import EmulatorModel
 from jaxcal.emulators.choice import emulate
-from jaxcal.emulators.emulator import Emulator
+from jaxcal.inference.history.conflict import MULTIVARIATE, THREE_SIGMA
 from jaxcal.inference.history.match import HistoryMatch
 from jaxcal.model.problem import Problem, require_problem
 from jaxcal.priors.independent import IndependentPriors
 from jaxcal.runtime.arrays import Params
 from jaxcal.runtime.checks import check_choice, check_int, check_positive
 from jaxcal.runtime.errors import InputError, warn
+from jaxcal.runtime.files import PathLike
 from jaxcal.runtime.keys import Key, generator, new_key_data
+from jaxcal.runtime.modules import replaced
 from jaxcal.runtime.precision import precision, require
+from jaxcal.simulators.base import Simulator
 from jaxcal.simulators.campaigns.designs import crossed
 from jaxcal.simulators.campaigns.simulate import simulate
-from jaxcal.simulators.external.program import Program
-from jaxcal.simulators.external.simulator import External
+from jaxcal.simulators.function import SimulatorLike
+
+_MULTIVARIATE_LEVEL = 0.995  # of chi-squared: about as seldom passed by chance as three sds
+_RUNS_PER_DIMENSION = 10  # the usual rule for a first emulator (Loeppky, Sacks and Welch 2009)
+_REPLICATES = 5  # of a stochastic simulator at each input, so that its noise can be told from its mean
+_LEAST_RUNS = 3  # for a GP to be fitted at all
+_LEAST_PARTICLES = 100  # for a quarter of them to guide the steps of the rest
+_COUNTABLE = 0.02  # of the prior: above this, counting fresh draws is more precise than subset simulation
+_COUNTED_PER_PARTICLE = 8
+_EXPLAINED = 256  # points among which the closest theta is sought; each holds an error for every observation
+_PRIOR_DRAWS = 4096  # from which a median is taken, to within a few percent
 
 
 def history_match(
@@ -28,100 +40,158 @@ def history_match(
     *,
     key: Key,
     waves: int = 1,
-    simulator: Any = None,
+    simulator: SimulatorLike | None = None,
     runs: int | None = None,
     replicates: int | None = None,
-    model: Any = None,
+    model: EmulatorModel | None = None,
     cutoff: float | None = None,
     rule: int | str = "largest",
     particles: int = 4096,
-    store: Any = None,
+    store: PathLike | None = None,
 ) -> HistoryMatch:
-    """An observation's implausibility is its error over the sd of emulator, discrepancy, noise and a stochastic
-    simulator.
+    """Rule out the theta whose output is implausibly far from the field data.
 
-    The `rule` takes the "largest", the n-th largest for an int n, or the "multivariate" distance. The `cutoff` is 3, or
-    for "multivariate" the root of the 99.5% point of chi-squared.
+    An observation's implausibility is its error over the sd of emulator, discrepancy, noise and a stochastic simulator.
 
-    The first wave uses the problem's emulator or JAX function. Each further wave draws `runs` settings of theta from
-    what is left, runs `simulator` there at each of the field's inputs, keeps the runs under `store`, and fits `model`
-    to them. A `Command` or a stochastic simulator is emulated so from the first wave on, and a `BlackBox` too if
-    `waves` or `runs` is given; otherwise it is called directly, many thousands of times.
+    The first wave uses the problem's emulator or JAX function. Each further wave draws settings of theta from what is
+    left, runs the simulator there at each of the field's inputs, and fits an emulator. A `Command` or a stochastic
+    simulator is emulated so from the first wave on, and a `BlackBox` too if `waves` or `runs` is given; otherwise it is
+    called directly, many thousands of times.
+
+    Args:
+        problem: With Gaussian errors. A free noise or discrepancy is held at its prior median, with a warning.
+        key: An int or a JAX key.
+        waves: How many.
+        simulator: What makes the new runs; by default the problem's own. A problem with an emulator needs it.
+        runs: Settings of theta in each wave; by default ten for each parameter, and ten more.
+        replicates: Runs at each input; by default 5 of a stochastic simulator, and else 1.
+        model: The emulator of each wave's runs; left out, one is picked.
+        cutoff: By default 3, or for "multivariate" the root of the 99.5% point of chi-squared.
+        rule: Which implausibility counts: the "largest", the n-th largest for an int n, or the "multivariate" distance.
+        particles: Points with which what is left is explored.
+        store: A folder in which each wave's runs are kept, so that the same call resumes.
+
+    Returns:
+        The region that is left. If that is none, it warns, and its `conflict` says why.
+
+    Example:
+        >>> match = jc.history_match(problem, key=0, particles=256)
+        >>> bool(match.implausibility({"g": 9.8}) < match.cutoff < match.implausibility({"g": 7.0}))
+        True
     """
-    require_problem(problem, likelihood=False)
-    if not (problem.traits.has_gaussian_errors and problem.traits.has_posterior) or not problem.theta.free:
-        raise InputError("History matching needs a free theta and Gaussian errors. Use jc.Noise and jc.Discrepancy.")
-    if problem.traits.has_improper_prior:
-        raise InputError('A discrepancy with a flat trend rules nothing out. Give it mean="zero" and a larger sd.')
-    rng, waves, values = generator(key), check_int("waves", waves), int(np.sum(~np.isnan(problem.field.y)))
-    rule = (
-        check_int("rule", rule)
-        if not isinstance(rule, str)
-        else 1
-        if check_choice("rule", rule, ("largest", "multivariate")) == "largest"
-        else rule
-    )
-    if isinstance(rule, int) and rule > values:
-        raise InputError(f"rule={rule} asks for more observations than the field's {values}.")
-    usual = float(np.sqrt(scipy.stats.chi2.ppf(0.995, values))) if rule == "multivariate" else 3.0
-    emulated, own = isinstance(problem.simulator, Emulator), problem.simulator
-    if simulator is None and emulated and waves > 1:
+    _check(problem)
+    rng = generator(key)
+    waves = check_int("waves", waves)
+    observations = int(np.sum(~np.isnan(problem.field.y)))
+    rule = _checked_rule(rule, observations)
+    cutoff = _default_cutoff(rule, observations) if cutoff is None else check_positive("cutoff", cutoff)
+    if simulator is None and problem.emulators and waves > 1:
         raise InputError("Further waves need new runs. Pass simulator=, such as jc.BlackBox(f), or leave waves at 1.")
-    cheap = own.traceable or (
-        isinstance(own, External) and not isinstance(own.call, Program) and waves == 1 and runs is None
-    )
-    ready = emulated or (cheap and not own.stochastic)
+    direct = _serves_directly(problem.simulator, asked_for_runs=waves > 1 or runs is not None)
+    if direct and not problem.emulators and simulator is None:
+        waves = 1  # an emulator could rule out no more than the simulator itself has
+    refit = _Refit(problem, problem.simulator if simulator is None else simulator, replicates, model, store)
     with precision(require(problem.dtype)):
-        space = IndependentPriors.of(problem.theta.free)
-        match = HistoryMatch(
-            (), space, _settings(problem, rng), usual if cutoff is None else check_positive("cutoff", cutoff), rule
-        )
-        size = 10 * (space.dimension + 1) if runs is None else check_int("runs", runs, 3)
-        positions = space.draw(rng, max(size, check_int("particles", particles, 100)))
-        for wave in range(1 if ready and not emulated and simulator is None else waves):
+        priors = IndependentPriors.of(problem.theta.free)
+        match = HistoryMatch((), priors, _prior_medians(problem, rng), cutoff, rule)
+        settings = _RUNS_PER_DIMENSION * (priors.dimension + 1)
+        if runs is not None:
+            settings = check_int("runs", runs, _LEAST_RUNS)
+        positions = priors.draw(rng, max(settings, check_int("particles", particles, _LEAST_PARTICLES)))
+        for wave in range(1, waves + 1):
             current = problem
-            if wave or not ready:
-                folder = None if store is None else Path(store) / f"wave-{wave + 1}"
-                theta = problem.likelihood.thetas(space.params(rng.permutation(positions)[:size]))
-                current = _refitted(
-                    problem, own if simulator is None else simulator, theta, replicates, model, folder, rng
-                )
-            match = dataclasses.replace(match, problems=(*match.problems, current))
-            positions, fraction = match.explore(len(positions), rng)
-            if fraction > 0.02 and current.simulator.traceable:  # counting is then more precise than splitting
-                fraction = float(
-                    np.mean(match.score(space.params(space.draw(rng, 8 * len(positions)))) <= match.cutoff)
-                )
-            match = dataclasses.replace(match, fractions=(*match.fractions, fraction))
-            if not fraction:
-                match = dataclasses.replace(match, conflict=match.explain(positions[:256]))
+            if wave > 1 or not direct:
+                theta = priors.params(rng.permutation(positions)[:settings])
+                current = refit.at(dict(theta), wave, rng)
+            match, positions = _with_wave(match, current, len(positions), rng)
+            if match.conflict is not None:
                 warn(str(match.conflict))
                 break
     return match
 
 
-def _settings(problem: Problem, rng: np.random.Generator) -> Params:
+def _check(problem: Problem) -> None:
+    require_problem(problem, likelihood=False)
+    traits = problem.traits
+    if not (traits.has_gaussian_errors and traits.has_posterior and problem.theta.free):
+        raise InputError("History matching needs a free theta and Gaussian errors. Use jc.Noise and jc.Discrepancy.")
+    if traits.has_improper_prior:
+        raise InputError('A discrepancy with a flat trend rules nothing out. Give it mean="zero" and a larger sd.')
+
+
+def _checked_rule(rule: int | str, observations: int) -> int | str:
+    """The rank of the error that counts, or "multivariate"."""
+    if isinstance(rule, str):
+        return 1 if check_choice("rule", rule, ("largest", MULTIVARIATE)) == "largest" else rule
+    rank = check_int("rule", rule)
+    if rank > observations:
+        raise InputError(f"rule={rank} asks for more observations than the field's {observations}.")
+    return rank
+
+
+def _default_cutoff(rule: int | str, observations: int) -> float:
+    if rule == MULTIVARIATE:
+        return float(np.sqrt(scipy.stats.chi2.ppf(_MULTIVARIATE_LEVEL, observations)))
+    return THREE_SIGMA
+
+
+def _serves_directly(simulator: Simulator, asked_for_runs: bool) -> bool:
+    """Whether the first wave can use it as it is."""
+    if simulator.stochastic:
+        return False
+    return simulator.traceable or not (simulator.is_costly or asked_for_runs)
+
+
+def _prior_medians(problem: Problem, rng: np.random.Generator) -> Params:
     if not problem.nuisance:
         return {}
-    space = IndependentPriors.of(problem.nuisance)
-    medians = {name: np.median(values, axis=0) for name, values in space.params(space.draw(rng, 4096)).items()}
+    priors = IndependentPriors.of(problem.nuisance)
+    draws = priors.params(priors.draw(rng, _PRIOR_DRAWS))
+    medians = {name: np.median(values, axis=0) for name, values in draws.items()}
     if sizes := {name: value.round(6).tolist() for name, value in medians.items() if name.endswith(("sd", "variance"))}:
         warn(
-            f"History matching does not estimate errors, so it takes their prior medians: {sizes}. "
-            "To rule out more, fix "
-            "them, as with jc.Noise(sd=...) and jc.Discrepancy(sd=...)."
+            f"History matching does not estimate errors, so it takes their prior medians: {sizes}. To rule out more, "
+            "fix them, as with jc.Noise(sd=...) and jc.Discrepancy(sd=...)."
         )
-    return medians
+    return dict(medians)
 
 
-def _refitted(
-    problem: Problem, simulator: Any, theta: Params, replicates: Any, model: Any, store: Any, rng: Any
-) -> Problem:
-    """The problem with an emulator of new runs. They cover only what is left, by design, so no range is checked."""
-    field, old = problem.field, problem.simulator
-    random = getattr(simulator, "stochastic", False) or old.noisy
-    plan = crossed(field, theta, (5 if random else 1) if replicates is None else check_int("replicates", replicates))
-    support = old.runs.support if isinstance(old, Emulator) else old.default_support(field)
-    runs = simulate(simulator, plan, key=new_key_data(rng), store=store, support=support)
-    emulator = emulate(runs, model, key=new_key_data(rng), dtype=problem.dtype)
-    return problem.with_emulator(emulator)
+def _with_wave(
+    match: HistoryMatch, problem: Problem, particles: int, rng: np.random.Generator
+) -> tuple[HistoryMatch, np.ndarray]:
+    """With this problem as a further wave; and positions spread over what is then left."""
+    match = replaced(match, problems=(*match.problems, problem))
+    positions, fraction = match.explore(particles, rng)
+    if fraction > _COUNTABLE and problem.simulator.traceable:
+        fresh = match.priors.draw(rng, _COUNTED_PER_PARTICLE * particles)
+        fraction = float(np.mean(match.at_positions(fresh) <= match.cutoff))
+    conflict = None if fraction else match.explain(positions[:_EXPLAINED])
+    return replaced(match, fractions=(*match.fractions, fraction), conflict=conflict), positions
+
+
+@dataclasses.dataclass(frozen=True)
+class _Refit:
+    """How a wave makes its runs and emulates them."""
+
+    problem: Problem
+    simulator: SimulatorLike
+    replicates: int | None
+    model: EmulatorModel | None
+    store: PathLike | None
+
+    def at(self, theta: Params, wave: int, rng: np.random.Generator) -> Problem:
+        """The problem with an emulator of new runs. They cover only what is left, by design, so no range is checked."""
+        problem = self.problem
+        plan = crossed(problem.field, problem.likelihood.thetas(theta), self._replicates())
+        support = problem.simulator.default_support(problem.field)
+        for emulator in problem.emulators:
+            support = emulator.runs.support
+        folder = None if self.store is None else Path(self.store) / f"wave-{wave}"
+        runs = simulate(self.simulator, plan, key=new_key_data(rng), store=folder, support=support)
+        return problem.with_emulator(emulate(runs, self.model, key=new_key_data(rng), dtype=problem.dtype))
+
+    def _replicates(self) -> int:
+        if self.replicates is not None:
+            return check_int("replicates", self.replicates)
+        is_random = isinstance(self.simulator, Simulator) and self.simulator.stochastic
+        return _REPLICATES if is_random or self.problem.simulator.noisy else 1

@@ -68,7 +68,7 @@ def test_when_nothing_is_left_it_says_why_and_what_would_help():
     assert match.fraction == 0
     with pytest.raises(jc.InputError, match="ruled out"):
         match.sample(1, key=0)
-    outputs = cases.wave(field.x, {name: values[:, None] for name, values in CANDIDATES.items()})
+    outputs = cases.wave({"s": field.x["s"][None]}, {name: values[:, None] for name, values in CANDIDATES.items()})
     assert_allclose(
         np.hypot(0.1, match.conflict.discrepancy_sd), np.abs(field.y - outputs).max(axis=1).min() / 3, rtol=0.01
     )

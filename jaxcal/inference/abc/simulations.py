@@ -1,0 +1,117 @@
+"""Simulating data at many positions, and summarising them."""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree, UInt32
+
+from jaxcal.runtime.arrays import Array, Opaque, take
+from jaxcal.runtime.errors import InputError
+from jaxcal.runtime.jit.compile import program_digest
+from jaxcal.runtime.keys import as_key, new_key_data
+from jaxcal.runtime.parallel.chunks import map_chunks
+from jaxcal.target.likelihood import Simulated
+from jaxcal.target.target import Target
+
+Summary: TypeAlias = Callable[[Array], PyTree]  # from data shaped like the field's y, to numbers in any container
+
+BATCH = 2048  # simulations in a compiled call; every batch is padded to this, so that one compilation serves
+
+
+class Summarised(eqx.Module):
+    """What every simulation shares."""
+
+    target: Target
+    summary: Opaque = eqx.field(static=True)  # it holds None where the summary must run on the host
+    digest: str = eqx.field(static=True, default="")  # of the summary's trace, so that an edit compiles again
+
+
+class Proposal(NamedTuple):
+    position: Float[Array, "*size dim"]
+    simulated: Simulated | None  # what the simulator gave, if it runs on the host
+    key_data: UInt32[Array, "*size 2"]
+
+
+class Outcome(NamedTuple):
+    summaries: Float[Array, "*size s"]  # NaN if the simulation failed
+    log_prior: Float[Array, "*size"]
+
+
+def _flattened(summary: Summary | None, y: Array, xp: ModuleType) -> Float[Array, " s"]:
+    parts = jax.tree.leaves(y if summary is None else summary(y))
+    return xp.concatenate([xp.ravel(xp.asarray(part, dtype=float)) for part in parts])
+
+
+def simulate_one(shared: Summarised, proposal: Proposal) -> Outcome:
+    likelihood = shared.target.likelihood
+    params, log_prior = shared.target.priors.forward(proposal.position)
+    y = likelihood.draw_data(params, proposal.simulated, as_key(proposal.key_data))
+    missing = jnp.isnan(likelihood.observed)
+    failed = jnp.any(~jnp.isfinite(y) & ~missing)
+    summaries = _flattened(shared.summary.value, jnp.where(missing, jnp.nan, y), jnp)
+    return Outcome(jnp.where(failed, jnp.nan, summaries), log_prior)
+
+
+class Simulations:
+    """Summaries of simulated data, counted against the budget. `left` is what remains of it."""
+
+    def __init__(self, target: Target, summary: Summary | None, budget: int) -> None:
+        self.target = target
+        self.left = budget
+        y = np.asarray(target.likelihood.observed)
+        try:
+            observed = np.asarray(_flattened(summary, y, np))
+        except Exception as error:
+            raise InputError(
+                f"The summary function failed on the field's y: {type(error).__name__}: {error}"
+            ) from error
+        # Raw data are compared where they are not missing.
+        self.used = np.isfinite(observed) if summary is None else np.ones(len(observed), bool)
+        self.observed = observed[self.used]
+        if not np.isfinite(self.observed).all():
+            raise InputError(
+                "The summary of the field's y is not finite. For missing values, use jnp.nanmean and its kin."
+            )
+        self.host_summary: Summary | None = None
+        try:
+            program = jax.make_jaxpr(lambda data: _flattened(summary, data, jnp))(y)
+            self.shared = Summarised(target, Opaque(summary), program_digest(program))
+        except Exception:  # JAX cannot trace it, so compiled code returns whole data sets
+            self.host_summary = summary
+            self.shared = Summarised(target, Opaque(None))
+
+    def run(self, positions: Float[np.ndarray, "size dim"], rng: np.random.Generator) -> Outcome:
+        """Each one's summaries less the observed ones, and its log prior."""
+        self.left -= len(positions)
+        outcome = self._simulated(positions, rng)
+        summaries = outcome.summaries
+        if self.host_summary is not None:
+            summaries = np.stack([self._summarised_on_host(y) for y in summaries])
+        return Outcome(summaries[:, self.used] - self.observed, outcome.log_prior)
+
+    def _simulated(self, positions: Float[np.ndarray, "size dim"], rng: np.random.Generator) -> Outcome:
+        target = self.target
+        size = len(positions)
+        simulated = None
+        padded_size = math.ceil(size / BATCH) * BATCH
+        if target.execution.on_host:
+            simulated = target.likelihood.simulate_on_host(target.priors.params(positions), rng)
+            padded_size = size
+        proposals = Proposal(positions, simulated, new_key_data(rng, size))
+        proposals = take(proposals, np.minimum(np.arange(padded_size), size - 1))
+        parts = []
+        for start in range(0, size, BATCH):
+            batch = take(proposals, slice(start, start + BATCH))
+            parts.append(map_chunks(simulate_one, self.shared, batch, target.execution.evaluation_bytes))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:size], *parts)
+
+    def _summarised_on_host(self, flat_y: Float[Array, " values"]) -> Float[Array, " s"]:
+        if np.isnan(flat_y).all():
+            return np.full(len(self.used), np.nan)
+        return _flattened(self.host_summary, flat_y.reshape(self.target.likelihood.observed.shape), np)
