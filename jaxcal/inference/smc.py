@@ -144,7 +144,7 @@ class SMC(Method):
         left = 1 - state.temperature
         values = np.asarray(state.particles.likelihood, dtype=float)
         rise = float(_next_rise(values - values.max(), self.target_ess, left))
-        temperature = state.temperature + rise
+        temperature: float = np.float64(state.temperature + rise)  # 32-bit likelihoods are then tempered in 64
         if not rise < left * _REACHED or state.stage >= _MOST_STAGES:
             rise = left
             temperature = 1.0

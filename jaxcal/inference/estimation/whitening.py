@@ -38,7 +38,7 @@ class Whitener(eqx.Module):
         inverse_factor = scipy.linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(len(cov)), lower=True)
         return cls(seen.astype(float), inverse_factor)
 
-    def __call__(self, values: Float[Array, "*batch n d"]) -> Float[Array, "*batch n*d"]:
+    def __call__(self, values: Float[Array, "*batch n d"]) -> Float[Array, "*batch values"]:
         batch = values.shape[:-2]
         weights = self.weights.reshape(*[1] * len(batch), *self.weights.shape)
         whitened = backend(values, self).where(weights > 0, values, 0) * weights
