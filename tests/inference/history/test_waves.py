@@ -70,7 +70,7 @@ def test_when_nothing_is_left_it_says_why_and_what_would_help():
         match.sample(1, key=0)
     outputs = cases.wave({"s": field.x["s"][None]}, {name: values[:, None] for name, values in CANDIDATES.items()})
     assert_allclose(
-        np.hypot(0.1, match.conflict.discrepancy_sd), np.abs(field.y - outputs).max(axis=1).min() / 3, rtol=0.01
+        np.hypot(0.1, match.conflict.discrepancy_sd), np.abs(field.y[None] - outputs).max(axis=1).min() / 3, rtol=0.01
     )
 
 

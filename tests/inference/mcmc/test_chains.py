@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcal as jc
+from jaxcal.runtime.jit.cache import Programs
 from tests import cases
 from tests.conftest import ROOT
 
@@ -38,10 +39,11 @@ def test_a_simulator_that_factors_matrices_is_not_vmapped_in_two_threads():
 
 
 @pytest.mark.parametrize("method", [jc.NUTS(), jc.ChEES(), jc.Metropolis()], ids=repr)
-def test_a_program_that_returns_a_state_can_be_stored(method):
+def test_a_program_that_returns_a_state_can_be_stored(method, tmp_path):
     """Otherwise the command would trace its sampler in every run, and say nothing."""
     target = cases.line_problem().unconstrained()
     step = method.transition(target)
     state = step.begin(step.unevaluated(np.zeros((4, 2))))
-    program = jax.export.export(jax.jit(lambda: state))()
-    assert jax.export.deserialize(program.serialize()).out_tree == jax.tree.structure(state)
+    Programs(tmp_path).call(lambda: state, "state", [])
+    stored = Programs(tmp_path).call(lambda: pytest.fail("it was traced again"), "state", [])
+    assert jax.tree.structure(stored) == jax.tree.structure(state)
