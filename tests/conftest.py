@@ -26,6 +26,25 @@ hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, m
 hypothesis.settings.load_profile("quick")
 
 
+def make_room(most_regions):
+    """Each compiled program maps some regions of memory, and XLA crashes at Linux's usual limit of 65,530."""
+    regions = Path("/proc/self/maps")
+    if regions.exists() and regions.read_bytes().count(b"\n") > most_regions:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_a_file():
+    """Best done here, as the tests of one file share compiled code."""
+    make_room(25_000)
+
+
+@pytest.fixture(autouse=True)
+def room_for_a_test():
+    make_room(50_000)
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("JAXCAL_DATA", ROOT.parent / "shared" / "data")).resolve()
