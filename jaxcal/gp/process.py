@@ -121,12 +121,15 @@ class Process(eqx.Module):
         kernel.check_names(["sd", "variance", *unprefixed(spreads, prefix)], "its process")
         settings = dict(spreads)
         for name, given in kernel.settings(columns).items():
-            if given is None and name not in defaults:
+            setting = given
+            if setting is None:
+                setting = defaults[name] if name in defaults else kernel.own_default(name)
+            if setting is None:
                 raise InputError(
                     f'The kernel {type(kernel).__name__} has the hyperparameter "{name}", with no value and no '
                     "default_prior. Give it a number or a prior."
                 )
-            settings[prefix + name] = defaults[name] if given is None else given
+            settings[prefix + name] = setting
         kernel.check_is_correlation(unprefixed(settings, prefix), len(columns.names))
         self.hyper = NamedSettings(settings)
         self.kernel = kernel.without_settings()

@@ -199,4 +199,4 @@ def _likelihood(
     of_noise = noise.likelihood(field, simulator, priors, choose)
     if discrepancy is None:
         return of_noise
-    return discrepancy.likelihood(of_noise, noise_left_out=options.noise is None)
+    return discrepancy.likelihood(of_noise, noise_absent=isinstance(noise, NoNoise))

@@ -14,6 +14,8 @@ from jaxcal.runtime.arrays import Array, Params, take
 from jaxcal.runtime.jit.compile import host_jit
 
 BLOCK = 512  # positions in one compiled call: enough to hide its dispatch, and cheap when only one is wanted
+_LARGE_BLOCK = 2**15  # for a batch of so many positions that dispatching small blocks takes longer than a compilation
+_LARGE_BATCH = 2**20
 
 
 class Priors(eqx.Module):
@@ -97,13 +99,14 @@ class Priors(eqx.Module):
     def _in_blocks(
         self, function: Callable[["Priors", PyTree], PyTree], values: PyTree, batch: tuple[int, ...]
     ) -> PyTree:
-        """Blocks have one size, so that every batch shares one compilation."""
+        """Blocks have one of two sizes, so that batches share their compilations."""
         size = math.prod(batch)
+        block = BLOCK if size < _LARGE_BATCH else _LARGE_BLOCK
         on_device = jax.device_put(self)
         flat = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(batch) :]), values)
         blocks = []
-        for start in range(0, size, BLOCK):
-            padded_rows = np.minimum(np.arange(start, start + BLOCK), size - 1)
+        for start in range(0, size, block):
+            padded_rows = np.minimum(np.arange(start, start + block), size - 1)
             blocks.append(function(on_device, take(flat, padded_rows)))
 
         def joined(*leaves: Array) -> np.ndarray:

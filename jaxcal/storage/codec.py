@@ -66,7 +66,13 @@ class Encoder:
                 f"A file would lose this {type(value).__name__}'s {listing(lost)}, so nothing was saved. "
                 f'Add that to the declaration of its class: @jc.stored("{schema.tag}", ...).'
             )
-        return schema.arguments(value)
+        arguments = schema.arguments(value)
+        if not schema.rebuilds(value, arguments):
+            raise InputError(
+                f"This {type(value).__name__} would not be the same when read back, so nothing was saved. Keep each "
+                f'argument as an attribute of its own name, and list it in @jc.stored("{schema.tag}", ...).'
+            )
+        return arguments
 
     def distribution(self, value: object, role: str) -> Spec:
         found = distributions.tag_and_arguments(value)

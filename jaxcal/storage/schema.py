@@ -9,6 +9,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
+import equinox as eqx
+
 from jaxcal.runtime.errors import InputError
 
 T = TypeVar("T")
@@ -61,6 +63,12 @@ class Schema:
             if required or not _is_same(given, parameter.default):
                 options[name] = given
         return options
+
+    def rebuilds(self, value: object, arguments: Arguments) -> bool:
+        """Whether these arguments give an equal object. Ours may be costly to build, and a test checks their keys."""
+        if self.kind.__module__.startswith("jaxcal.") or not isinstance(value, eqx.Module):
+            return True
+        return bool(eqx.tree_equal(self.build(arguments), value))
 
     def build(self, arguments: Arguments) -> object:
         for key in arguments.keys() - {*self.keys, *self.added}:

@@ -108,3 +108,29 @@ def test_experiments_that_share_theta_add_up():
     assert list(both.free) == ["a", "b", "noise_sd"]
     assert_allclose(both(params), first(params) + second(params))
     assert_allclose(both(params, both.simulate(params)), both(params))
+
+
+def decay(x, theta, support):
+    return jnp.exp(-theta["a"] * support)
+
+
+def test_residual_svd_estimates_the_noise_unless_one_is_given():
+    times = np.linspace(0, 1, 6)
+    y = np.exp(-times) + np.random.default_rng(0).normal(0, 0.05, (5, 6))
+    field = jc.Field({"s": np.arange(5.0)}, y, times)
+
+    def same_curve(x, theta, support):
+        return jnp.tile(decay(x, theta, support), (5, 1))
+
+    def value(noise):
+        problem = jc.Problem(same_curve, field, {"a": dist.Uniform(0, 2)}, discrepancy=jc.ResidualSVD(), noise=noise)
+        return problem.log_likelihood({"a": 1.0})
+
+    assert value("none") == value(None) != value(jc.Noise(sd=0.05))
+
+
+def test_a_field_without_x_is_predicted_in_one_row():
+    times = np.linspace(0, 1, 6)
+    field = jc.Field(None, np.tile(np.exp(-times), (3, 1)), times)
+    estimate = jc.least_squares(decay, field, {"a": 0.8}, noise=jc.Noise(sd=0.1))
+    assert_allclose(estimate.predict(support=[0.1, 0.2]).mean, np.exp([[-0.1, -0.2]]))

@@ -37,3 +37,9 @@ def test_unconstrained_priors_are_normalised_and_drawn_from(prior):
     )
     draws = space.draw(np.random.default_rng(0), 4000)[:, 0]
     assert stats.kstest(draws, lambda at: np.interp(at, z, cdf)).pvalue > 1e-3
+
+
+def test_a_very_large_batch_is_mapped_as_a_small_one_is():
+    priors = IndependentPriors.of({"p": dist.Uniform(2.0, 5.0)})
+    positions = np.random.default_rng(0).normal(size=(2**20 + 3, 1))
+    assert_allclose(priors.params(positions)["p"], 2 + 3 / (1 + np.exp(-priors.scale * positions[:, 0])))

@@ -65,6 +65,19 @@ def test_a_forgotten_key_without_a_default_is_refused():
         round_trip(Scale(2.0))
 
 
+def test_an_argument_that_is_kept_under_another_name_is_refused_once_it_is_used():
+    @jc.stored("TestedAmplifier")
+    class Amplifier(eqx.Module):
+        factor: float = eqx.field(static=True)
+
+        def __init__(self, gain=1.0):
+            self.factor = gain
+
+    assert round_trip(Amplifier()).factor == 1.0
+    with pytest.raises(jc.InputError, match="not be the same when read back"):
+        round_trip(Amplifier(3.0))
+
+
 def test_a_subclass_is_not_stored_as_its_parent():
     class Better(Gauge):
         pass

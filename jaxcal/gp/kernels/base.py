@@ -24,6 +24,7 @@ from jaxcal.priors.distributions import Prior, Setting, checked, from_real, is_p
 from jaxcal.runtime.arrays import Array, Params, floats, traced
 from jaxcal.runtime.errors import InputError
 from jaxcal.runtime.modules import replaced
+from jaxcal.storage.identity import statement_of
 
 Settings: TypeAlias = dict[str, Setting | None]  # by name; None where the default prior applies
 
@@ -168,9 +169,14 @@ class Kernel(eqx.Module):
         return settings
 
     def default_settings(self, lengthscales: Mapping[str, Setting]) -> dict[str, Setting]:
-        """The default of each hyperparameter that has one, given those of the lengthscales."""
-        own = {name: self.default_prior(name) for name in self.own_names}
-        return {**lengthscales, **{name: checked(name, prior) for name, prior in own.items() if prior is not None}}
+        """The defaults that a file keeps, given those of the lengthscales. A prior that is the user's code is not."""
+        own = {name: self.own_default(name) for name in self.own_names}
+        kept = {name: prior for name, prior in own.items() if prior is not None and not statement_of(prior).code}
+        return {**lengthscales, **kept}
+
+    def own_default(self, name: str) -> Prior | None:
+        prior = self.default_prior(name)
+        return None if prior is None else checked(name, prior)
 
     def check_is_correlation(self, settings: Mapping[str, Setting], columns: int) -> None:
         """Predictions take its diagonal to be 1. A user's formula is tried at one value of its own `settings`."""

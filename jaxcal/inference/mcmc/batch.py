@@ -6,6 +6,7 @@ or the devices.
 """
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -42,6 +43,10 @@ _FLOAT_BYTES = 8
 _SERIAL_BYTES = 4 * UNBATCHED_BYTES  # a data set that counts as this large is not vmapped, and its blocks are short
 
 
+# Retuning is many small NumPy calls. Two threads at once would trade Python's lock at each; in turn, one of them steps.
+_retuning = threading.Lock()
+
+
 class DataSets(NamedTuple):
     """What differs from one data set to the next.
 
@@ -66,7 +71,7 @@ class _Sampler(eqx.Module):
 
     @property
     def heavy(self) -> bool:
-        return self.target.heavy or self.width > 1
+        return self.target.heavy
 
     def target_of(self, data: DataSet) -> Target:
         return self.target.with_likelihood(self.target.likelihood.with_data(data))
@@ -137,7 +142,8 @@ class _Block:
     def warm_up(self, warmup: int) -> None:
         for end in window_ends(warmup):
             window = self.run(end - self.done, adapting=True)
-            self.state = self._stacked([self._retuned(i, window, end == warmup) for i in range(self.count)])
+            with _retuning:
+                self.state = self._stacked([self._retuned(i, window, end == warmup) for i in range(self.count)])
 
     def _retuned(self, index: int, window: Trace, last: bool) -> ChainState:
         """A data set whose chains are hopeless must not stop the rest. Its draws will show what became of it."""

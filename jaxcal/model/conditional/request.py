@@ -52,7 +52,7 @@ def request(problem: Problem, x: ColumnsLike, support: ArrayLike | None, of: str
         raise InputError("This problem has no discrepancy to predict. Build it with discrepancy=jc.Discrepancy().")
     if x is None and support is None:
         return Request(field.inputs, of, True, field.table.shape[1])
-    matrix = field.matrix() if x is None else _matrix(x, field)
+    matrix = _matrix(field.user_x if x is None else x, field)
     points = _support(problem, support, len(matrix))
     at = new_inputs(field.columns_like(matrix), field.x_names, len(matrix), points)
     return Request(at, of, False, field.table.shape[1] if points is None else points.shape[-1])

@@ -21,8 +21,8 @@ class DiscrepancyModel(eqx.Module):
     def terms(self, field: Field, simulator: Simulator, choose: Chooser) -> tuple[Term, ...]:
         """What it adds to reality, checked against this field and with its defaults chosen."""
 
-    def likelihood(self, of_noise: Likelihood, noise_left_out: bool) -> Likelihood:
-        """The experiment's likelihood, given that of its noise alone."""
+    def likelihood(self, of_noise: Likelihood, noise_absent: bool) -> Likelihood:
+        """The experiment's likelihood, given that of its noise alone, which is absent if left out or "none"."""
         return of_noise
 
     @abc.abstractmethod

@@ -62,8 +62,8 @@ class ResidualSVD(DiscrepancyModel):
             )
         return ()
 
-    def likelihood(self, of_noise: Likelihood, noise_left_out: bool) -> Likelihood:
-        return ResidualLikelihood(of_noise, self.explained, noise_left_out)
+    def likelihood(self, of_noise: Likelihood, noise_absent: bool) -> Likelihood:
+        return ResidualLikelihood(of_noise, self.explained, noise_absent)
 
     def describe(self) -> str:
         return "a point estimate from the residuals"

@@ -105,3 +105,25 @@ def test_a_new_checkpoint_resumes_under_its_own_defaults(tmp_path, monkeypatch):
     resumed = run(checkpoint=tmp_path / "run.npz")
     assert_array_equal(resumed.draws["noise_sd"], expected.draws["noise_sd"])
     assert isinstance(resumed.problem.free["noise_sd"], dist.Exponential)
+
+
+def test_a_default_that_is_the_users_code_comes_from_their_kernel(tmp_path):
+    class Own(dist.LogNormal):
+        pass
+
+    class Rational(jc.Kernel):
+        alpha: float | None = None
+
+        def profile(self, squared_distance):
+            return (1 + squared_distance / self.alpha) ** -self.alpha
+
+        def default_prior(self, name):
+            return Own(0.0, 1.0)
+
+    field = models.scalar_field(models.line)
+    problem = jc.Problem(models.line, field, models.NORMAL, discrepancy=jc.Discrepancy(Rational()))
+    checkpoint = Checkpoint(tmp_path / "run.npz", {})
+    checkpoint.begin(np.zeros(0), problem.defaults)
+    checkpoint.save({})
+    resumed = problem.with_defaults(Checkpoint(tmp_path / "run.npz", {}).saved.defaults)
+    assert isinstance(resumed.free["discrepancy_alpha"], Own)
