@@ -27,11 +27,11 @@ from jaxcal.inference.mcmc.transition import (
     take_steps,
 )
 from jaxcal.inference.mcmc.tuning import window_ends
-from jaxcal.runtime.arrays import Array, take
+from jaxcal.runtime.arrays import Array, stack, take
 from jaxcal.runtime.jit.compile import host_jit
 from jaxcal.runtime.parallel import devices
 from jaxcal.runtime.parallel.chunks import UNBATCHED_BYTES, chunk_shape
-from jaxcal.runtime.parallel.threads import stop_if_cancelled, thread_map
+from jaxcal.runtime.parallel.threads import stop_if_cancelled, thread_map, while_also
 from jaxcal.target.likelihood import DataSet
 from jaxcal.target.target import Target
 
@@ -106,9 +106,15 @@ def sample_data_sets(
     transition = transition.vectorised() if width > 1 else transition
     sampler = _Sampler(transition, devices.replicate(target), width, chain_by_chain)
 
+    def sets_from(first: int) -> DataSets:
+        """The last block is padded to the same shape."""
+        return take(sets, np.minimum(np.arange(first, first + size), total - 1))
+
+    if devices.threaded() and width > 1 and not target.execution.factors_matrices:
+        _compile(sampler, sets_from(0))
+
     def sample_block(first: int) -> Trace:
-        rows = np.minimum(np.arange(first, first + size), total - 1)  # the last block is padded to the same shape
-        block = _Block(sampler, take(sets, rows), min(size, total - first))
+        block = _Block(sampler, sets_from(first), min(size, total - first))
         block.warm_up(warmup)
         return block.run(draws, adapting=False)
 
@@ -117,6 +123,17 @@ def sample_data_sets(
     workers = None if devices.threaded() and not risky else 1
     blocks = thread_map(sample_block, range(0, total, size), workers)
     return {name: np.concatenate([block.pop(name) for block in blocks]) for name in list(blocks[0])}
+
+
+def _compile(sampler: _Sampler, sets: DataSets) -> None:
+    """The two programs side by side. Otherwise every thread would wait for the first, and then for the second."""
+    size, _, chains, dimension = sets.candidates.shape
+    one = sampler.transition.begin(sampler.transition.unevaluated(np.zeros((chains, dimension))))
+    state = stack([one] * size)
+    while_also(
+        lambda: _run_chunk(sampler, sets.data, sets.key_data, state, 0, 0, False),
+        lambda: _best_starts(sampler, sets.data, sets.candidates),
+    )
 
 
 def _chain_bytes(transition: Transition, target: Target, steps: int) -> float:
