@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +24,10 @@ def logged(x, theta, seed):
     folder = Path(os.environ["RUN_LOG"])
     with open(folder / "calls", "a") as file:
         file.write(f"{seed}\n")
-    if theta["t"] > 0.5 and (folder / "die").exists():
-        (folder / "die").unlink()
-        os._exit(1)
+    if theta["t"] > 0.5:
+        # Removing the file is the claim: two workers could both see that it exists.
+        with suppress(FileNotFoundError):
+            (folder / "die").unlink()
+            os._exit(1)
     time.sleep(float(os.environ.get("RUN_SECONDS", 0)))
     return theta["t"] + np.random.default_rng(seed).normal()
